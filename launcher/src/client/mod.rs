@@ -1,0 +1,1 @@
+//! Finds nodes and connects to them.

@@ -1,0 +1,1 @@
+//! A local cluster: one process per node.

@@ -1,0 +1,10 @@
+//! `snaptree certs`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree certs` is not built yet")
+}

@@ -1,0 +1,10 @@
+//! `snaptree check`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree check` is not built yet")
+}

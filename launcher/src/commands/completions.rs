@@ -1,0 +1,10 @@
+//! `snaptree completions`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree completions` is not built yet")
+}

@@ -1,0 +1,10 @@
+//! `snaptree demo`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree demo` is not built yet")
+}

@@ -1,0 +1,10 @@
+//! `snaptree deploy`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree deploy` is not built yet")
+}

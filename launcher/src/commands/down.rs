@@ -1,0 +1,10 @@
+//! `snaptree down`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree down` is not built yet")
+}

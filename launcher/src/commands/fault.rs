@@ -1,0 +1,10 @@
+//! `snaptree fault`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree fault` is not built yet")
+}

@@ -1,0 +1,10 @@
+//! `snaptree node`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree node` is not built yet")
+}

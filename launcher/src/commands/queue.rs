@@ -1,0 +1,10 @@
+//! `snaptree queue`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree queue` is not built yet")
+}

@@ -1,0 +1,10 @@
+//! `snaptree recv`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree recv` is not built yet")
+}

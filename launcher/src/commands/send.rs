@@ -1,0 +1,10 @@
+//! `snaptree send`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree send` is not built yet")
+}

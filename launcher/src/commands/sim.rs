@@ -1,0 +1,10 @@
+//! `snaptree sim`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree sim` is not built yet")
+}

@@ -1,0 +1,10 @@
+//! `snaptree soak`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree soak` is not built yet")
+}

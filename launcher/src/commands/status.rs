@@ -1,0 +1,10 @@
+//! `snaptree status`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree status` is not built yet")
+}

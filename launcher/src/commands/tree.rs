@@ -1,0 +1,10 @@
+//! `snaptree tree`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree tree` is not built yet")
+}

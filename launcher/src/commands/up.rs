@@ -1,0 +1,10 @@
+//! `snaptree up`
+
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Outcome {
+    anyhow::bail!("`snaptree up` is not built yet")
+}

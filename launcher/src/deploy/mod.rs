@@ -1,0 +1,1 @@
+//! Writes Compose and Kubernetes files for a tree.

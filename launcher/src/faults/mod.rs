@@ -1,0 +1,1 @@
+//! Faults, injected through `Admin`.

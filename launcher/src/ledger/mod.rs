@@ -1,0 +1,1 @@
+//! Counts from outside the nodes what was sent and what arrived.

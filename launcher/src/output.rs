@@ -1,0 +1,1 @@
+//! Writing for terminals and pipes.

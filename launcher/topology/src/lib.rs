@@ -1,0 +1,1 @@
+//! Reads, checks and draws the trees that snaptree runs on.

@@ -1,0 +1,1 @@
+//! Checksummed records on disk, changed in atomic groups.

@@ -1,0 +1,1 @@
+//! Snap-stabilizing message forwarding on trees.

@@ -1,0 +1,1 @@
+//! Simulator and model checker for the snaptree engine.

@@ -1,0 +1,18 @@
+//! Tests that drive the real binary. They share one executable, so that it is linked once.
+#![allow(clippy::unwrap_used)]
+
+mod admin;
+mod bench;
+mod cli;
+mod dashboard;
+mod deploy;
+mod durability;
+mod field_reports;
+mod isolation;
+mod links;
+mod messaging;
+mod operations;
+mod security;
+mod simulator;
+mod support;
+mod topology;
