@@ -1,9 +1,24 @@
 //! One node's configuration.
 
+mod load;
+#[cfg(test)]
+mod tests;
+mod validate;
+
 use serde::{Deserialize, Serialize};
-use std::{net::SocketAddr, path::PathBuf};
+use std::{
+    fmt,
+    net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
+    str::FromStr,
+};
 
 const MIB: usize = 1 << 20;
+
+/// What is wrong with a configuration, and where.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -67,7 +82,7 @@ pub struct Listener {
     pub listen: Option<SocketAddr>,
     pub tls: Option<Tls>,
     pub token_file: Option<PathBuf>,
-    /// Allows listening beyond loopback without credentials.
+    /// Allows listening beyond loopback without TLS, or without a token.
     pub allow_insecure: bool,
     /// For `admin`: whether it may inject faults.
     pub faults: Option<bool>,
@@ -99,6 +114,78 @@ pub struct Log {
 pub enum LogFormat {
     Text,
     Json,
+}
+
+/// One of a node's listeners.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Messaging,
+    Admin,
+    Links,
+    Metrics,
+}
+
+impl Kind {
+    pub(crate) const ALL: [Self; 4] = [Self::Messaging, Self::Admin, Self::Links, Self::Metrics];
+
+    /// The port that it takes on loopback unless told otherwise. `metrics` is off by default.
+    pub fn usual_port(self) -> u16 {
+        match self {
+            Self::Messaging => 7400,
+            Self::Admin => 7401,
+            Self::Links => 7402,
+            Self::Metrics => 7403,
+        }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Messaging => "messaging",
+            Self::Admin => "admin",
+            Self::Links => "links",
+            Self::Metrics => "metrics",
+        })
+    }
+}
+
+impl Config {
+    pub(crate) fn listener(&self, kind: Kind) -> &Listener {
+        match kind {
+            Kind::Messaging => &self.messaging,
+            Kind::Admin => &self.admin,
+            Kind::Links => &self.links,
+            Kind::Metrics => &self.metrics,
+        }
+    }
+
+    /// Where a listener binds, if it is used.
+    pub fn listen_address(&self, kind: Kind) -> SocketAddr {
+        let usual = (Ipv4Addr::LOCALHOST, kind.usual_port()).into();
+        self.listener(kind).listen.unwrap_or(usual)
+    }
+}
+
+impl fmt::Display for StorageMode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Memory => "memory",
+            Self::Write => "write",
+            Self::Sync => "sync",
+        })
+    }
+}
+
+impl FromStr for StorageMode {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        [Self::Memory, Self::Write, Self::Sync]
+            .into_iter()
+            .find(|mode| mode.to_string() == text)
+            .ok_or_else(|| format!("{text:?} is no storage mode; use memory, write or sync"))
+    }
 }
 
 impl Default for Config {
@@ -152,4 +239,21 @@ impl Default for Log {
             format: LogFormat::Text,
         }
     }
+}
+
+/// Reads a file of bounded size as UTF-8.
+pub(crate) fn read_text(
+    path: &std::path::Path,
+    max_bytes: u64,
+    _: Option<&str>,
+) -> Result<String, String> {
+    use std::io::Read;
+    let mut text = String::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(max_bytes + 1).read_to_string(&mut text))
+        .map_err(|error| format!("{}: {error}", path.display()))?;
+    if text.len() as u64 > max_bytes {
+        return Err(format!("{}: larger than {max_bytes} bytes", path.display()));
+    }
+    Ok(text)
 }

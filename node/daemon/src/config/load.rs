@@ -1,0 +1,151 @@
+//! Reads a configuration from its file and the environment.
+
+use super::{Config, ConfigError, MIB};
+use crate::names;
+use config::{File, FileFormat, ValueKind};
+use std::{env, path::Path};
+
+/// Room for the most members, with the longest names, listed twice and saved as UTF-16.
+const MAX_FILE_BYTES: u64 = 4 * MIB as u64;
+
+const PREFIX: &str = "SNAPTREE_";
+
+impl Config {
+    /// Reads a TOML file, applies the `SNAPTREE_` variables to it, and validates the result.
+    /// Relative paths start at the file's directory.
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let mut variables = Vec::new();
+        for (name, value) in env::vars_os() {
+            let name = name.to_string_lossy().into_owned();
+            if is_override(&name) {
+                let value = value.into_string();
+                let value = value.map_err(|_| ConfigError(format!("{name} is not UTF-8")))?;
+                variables.push((name, value));
+            }
+        }
+        // A table's variable, which is a mistake, then comes before those of its keys.
+        variables.sort();
+        Self::load_with(path, &variables)
+    }
+
+    pub(super) fn load_with(
+        path: &Path,
+        variables: &[(String, String)],
+    ) -> Result<Self, ConfigError> {
+        let in_file = |problem: String| ConfigError(format!("{}: {problem}", path.display()));
+        let text = crate::config::read_text(path, MAX_FILE_BYTES, None)
+            .map_err(|e| ConfigError(e.to_string()))?;
+        check_file(&text).map_err(in_file)?;
+        for variable in variables {
+            check_variable(variable)?;
+        }
+        let mut config = merge(&text, variables).map_err(|e| in_file(explain(&e.to_string())))?;
+        config.anchor_paths(path.parent().unwrap_or(Path::new("")));
+        config.validate().map_err(|error| in_file(error.0))?;
+        Ok(config)
+    }
+
+    fn anchor_paths(&mut self, directory: &Path) {
+        let mut paths = Vec::from_iter(&mut self.data_dir);
+        for listener in [
+            &mut self.messaging,
+            &mut self.admin,
+            &mut self.links,
+            &mut self.metrics,
+        ] {
+            paths.extend(&mut listener.token_file);
+            if let Some(tls) = &mut listener.tls {
+                paths.extend([&mut tls.cert, &mut tls.key]);
+                paths.extend(&mut tls.ca);
+            }
+        }
+        // An empty path stays empty, for `validate` to refuse.
+        for path in paths.into_iter().filter(|p| !p.as_os_str().is_empty()) {
+            *path = directory.join(&path);
+        }
+    }
+}
+
+pub(super) fn is_override(variable: &str) -> bool {
+    variable
+        .strip_prefix(PREFIX)
+        .is_some_and(|key| key != "BIN" && !key.starts_with("CLIENT_"))
+}
+
+fn merge(text: &str, variables: &[(String, String)]) -> Result<Config, config::ConfigError> {
+    let mut builder = config::Config::builder().add_source(File::from_str(text, FileFormat::Toml));
+    for (name, value) in variables {
+        let key = name.strip_prefix(PREFIX).unwrap_or(name);
+        let key = key.to_lowercase().replace("__", ".");
+        // Values stay text until their key's type is known, so that a node may be called `007`.
+        let value: ValueKind = if matches!(key.as_str(), "members" | "children") {
+            let names = value.split(',').map(str::trim);
+            Vec::from_iter(names.filter(|name| !name.is_empty())).into()
+        } else {
+            value.as_str().into()
+        };
+        builder = builder.set_override(key, value)?;
+    }
+    builder.build()?.try_deserialize()
+}
+
+/// Reads the file alone and strictly: `config` forgets lines, and would take `true` or `1.4` for 1.
+fn check_file(text: &str) -> Result<(), String> {
+    let Err(error) = toml::from_str::<Config>(text) else {
+        return Ok(());
+    };
+    if error.message().starts_with("missing field") {
+        // A variable may still supply it.
+        return Ok(());
+    }
+    let offset = error.span().map_or(0, |span| span.start);
+    let line = text.bytes().take(offset).filter(|&b| b == b'\n').count();
+    let quoted = text.lines().nth(line).unwrap_or_default().trim();
+    let quoted: String = quoted.chars().take(80).collect();
+    Err(format!(
+        "line {}: {}\n    {}",
+        line + 1,
+        explain(error.message()),
+        printable(&quoted)
+    ))
+}
+
+fn check_variable(variable: &(String, String)) -> Result<(), ConfigError> {
+    match merge("", std::slice::from_ref(variable)).map_err(|error| error.to_string()) {
+        Err(message) if !message.starts_with("missing") => Err(ConfigError(format!(
+            "the environment variable {}: {}",
+            printable(&variable.0),
+            explain(&message)
+        ))),
+        _ => Ok(()),
+    }
+}
+
+/// Rewords serde's messages for the person who wrote the file.
+fn explain(message: &str) -> String {
+    if message.starts_with("invalid socket address") {
+        return "`listen` takes an IP address and a port, such as \"127.0.0.1:7400\"".to_owned();
+    }
+    let Some(rest) = message.strip_prefix("unknown field ") else {
+        return printable(message);
+    };
+    let rest = rest.split(" for key ").next().unwrap_or(rest);
+    let mut quoted = rest.split('`').skip(1).step_by(2);
+    let key = quoted.next().unwrap_or_default();
+    let known = Vec::from_iter(quoted);
+    let advice = match names::near_matches(key, known.iter().copied()).first() {
+        Some(near) => format!("did you mean `{near}`?"),
+        None if is_top_level(key) => "it belongs above the first [table]".to_owned(),
+        None => format!("the keys here are {}", known.join(", ")),
+    };
+    printable(&format!("unknown key `{key}`; {advice}"))
+}
+
+fn is_top_level(key: &str) -> bool {
+    let alone = toml::Table::from_iter([(key.to_owned(), 0.into())]);
+    !matches!(alone.try_into::<Config>(), Err(e) if e.message().starts_with("unknown field"))
+}
+
+fn printable(text: &str) -> String {
+    text.replace(char::is_control, " ")
+}

@@ -1,0 +1,114 @@
+use super::*;
+
+const BASE: &str = "name = \"a\"\nmembers = [\"a\", \"b\", \"hub\"]\n";
+
+fn load(text: &str, variables: &[(&str, &str)]) -> Result<Config, String> {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("node.toml");
+    std::fs::write(&path, text).unwrap();
+    let variables = Vec::from_iter(variables.iter().map(|&(k, v)| (k.into(), v.into())));
+    Config::load_with(&path, &variables).map_err(|error| error.to_string())
+}
+
+#[test]
+fn what_is_written_is_read_back() {
+    let config = load(BASE, &[]).unwrap();
+    assert_eq!(load(&toml::to_string(&config).unwrap(), &[]), Ok(config));
+}
+
+#[test]
+fn variables_override_and_complete_the_file() {
+    let config = load(
+        &format!("{BASE}[parent]\nname = \"hub\""),
+        &[
+            ("SNAPTREE_NAME", "007"),
+            ("SNAPTREE_MEMBERS", "007, hub"),
+            ("SNAPTREE_CHILDREN", ""),
+            ("SNAPTREE_PARENT__ADDRESS", "[::1]:7402"),
+            ("SNAPTREE_MAX_PAYLOAD", "10"),
+            ("SNAPTREE_ADMIN__FAULTS", "false"),
+            ("SNAPTREE_LOG__FORMAT", "json"),
+        ],
+    )
+    .unwrap();
+    assert_eq!(config.members, ["007", "hub"]);
+    assert_eq!(config.parent.unwrap().address, "[::1]:7402");
+    assert_eq!((config.max_payload, config.admin.faults), (10, Some(false)));
+    assert_eq!(config.log.format, LogFormat::Json);
+}
+
+#[test]
+fn a_bad_variable_is_named_and_a_clients_is_ignored() {
+    for (name, value, cause) in [
+        ("SNAPTREE_STORGE", "sync", "did you mean `storage`?"),
+        ("SNAPTREE_ADMIN__LISTN", "x", "did you mean `listen`?"),
+        ("SNAPTREE_MAX_PAYLOAD", "1MiB", "integer"),
+    ] {
+        let error = load(BASE, &[(name, value)]).unwrap_err();
+        assert!(error.contains(name) && error.contains(cause), "{error}");
+    }
+    assert!(load::is_override("SNAPTREE_NAME"));
+    assert!(!load::is_override("SNAPTREE_CLIENT_TOKEN") && !load::is_override("SNAPTREE_BIN"));
+}
+
+#[test]
+fn relative_paths_start_at_the_file() {
+    let text = format!("{BASE}data_dir = \"data\"\nadmin.token_file = \"/etc/token\"");
+    let config = load(&text, &[]).unwrap();
+    let data_dir = config.data_dir.unwrap();
+    assert!(data_dir.is_absolute() && data_dir.ends_with("data"));
+    assert_eq!(config.admin.token_file, Some("/etc/token".into()));
+}
+
+#[test]
+fn each_mistake_is_named() {
+    let open = "admin.listen = '0.0.0.0:1'";
+    for (line, cause) in [
+        (
+            "max_paylod = 1",
+            "line 3: unknown key `max_paylod`; did you mean `max_payload`?",
+        ),
+        (
+            "[admin]\nstorage = 'sync'",
+            "line 4: unknown key `storage`; it belongs above",
+        ),
+        ("max_payload = 1.5", "line 3"),
+        ("max_payload = 67108865", "1 to 67108864"),
+        ("outbox_bytes = 0", "`outbox_bytes` is 0"),
+        ("storage = 'disk'", "`sync`"),
+        ("storage = 'sync'", "needs `data_dir`"),
+        ("data_dir = ''", "`data_dir` is empty"),
+        ("data_dir = \"C:\\temp\"", "single quotes"),
+        ("children = ['hib']", "did you mean \"hub\"?"),
+        ("children = ['a']", "already in `name`"),
+        ("children = ['b', 'b']", "already in `children`"),
+        (
+            "parent = { name = 'b', address = 'http://b:1' }",
+            "host:port",
+        ),
+        ("parent.name = 'b'", "address"),
+        ("admin.listen = 'localhost:1'", "an IP address and a port"),
+        ("messaging.faults = true", "use `admin.faults`"),
+        ("links.token_file = 't'", "means nothing"),
+        ("links.tls = { cert = 'c', key = 'k' }", "needs `ca`"),
+        (
+            "admin.tls = { cert = 'c', key = 'k', ca = 'a' }",
+            "means nothing",
+        ),
+        ("metrics.token_file = 't'", "off without `listen`"),
+        ("links.listen = '[::]:1'", "needs `links.tls`;"),
+        (open, "needs `admin.tls` and `admin.token_file`"),
+        (
+            &format!("{open}\nadmin.token_file = 't'"),
+            "needs `admin.tls`;",
+        ),
+        ("log.level = 'loud'", "`log.level`"),
+    ] {
+        let error = load(&format!("{BASE}{line}"), &[]).unwrap_err();
+        assert!(
+            error.contains("node.toml") && error.contains(cause),
+            "{line}: {error}"
+        );
+    }
+    load(&format!("{BASE}{open}\nadmin.allow_insecure = true"), &[]).unwrap();
+}

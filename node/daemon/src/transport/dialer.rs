@@ -1,0 +1,118 @@
+//! A child's connections to its parent.
+
+use super::{
+    BytesRead, CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, STREAM_WINDOW_BYTES, TransportError,
+    error_chain, peer::Io, tls,
+};
+use crate::config::Config;
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
+use std::{future, io, time::Duration};
+use tokio::{
+    io::AsyncBufReadExt,
+    net::{TcpStream, lookup_host},
+    time::{sleep, timeout},
+};
+use tokio_rustls::TlsConnector;
+use tonic::transport::{Channel, Endpoint};
+
+/// The head start of each of a host's addresses over the next, so that a dead one hides no other.
+const ADDRESS_STAGGER: Duration = Duration::from_millis(50);
+
+/// Makes one new connection to the parent per call of [`dial`](Self::dial).
+#[derive(Clone)]
+pub struct Dialer {
+    address: String,
+    endpoint: Endpoint,
+    tls: Option<(TlsConnector, ServerName<'static>)>,
+    timeout: Duration,
+}
+
+impl Dialer {
+    /// The root has no parent, and so no dialer.
+    pub fn new(config: &Config) -> Result<Option<Self>, TransportError> {
+        let Some(parent) = &config.parent else {
+            return Ok(None);
+        };
+        let tls = match &config.links.tls {
+            Some(files) => {
+                let name = tls::server_name(&parent.name).map_err(TransportError)?;
+                Some((tls::connector(files)?, name))
+            }
+            None => None,
+        };
+        let endpoint = Endpoint::from_shared(format!("http://{}", parent.address))
+            .map_err(|error| TransportError(format!("`parent.address`: {}", error_chain(&error))))?
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .max_frame_size(HTTP2_FRAME_BYTES);
+        Ok(Some(Self {
+            address: parent.address.clone(),
+            endpoint,
+            tls,
+            timeout: Duration::from_millis(config.links.handshake_timeout_ms.into()),
+        }))
+    }
+
+    /// Resolves the parent's address and connects. The channel never reconnects, and its
+    /// connection closes when it and its streams are dropped.
+    pub async fn dial(&self) -> Result<(Channel, BytesRead), TransportError> {
+        let bytes_read = BytesRead::default();
+        let channel = timeout(self.timeout, self.connect(&bytes_read))
+            .await
+            .unwrap_or_else(|_| Err(format!("no answer within {} ms", self.timeout.as_millis())))
+            .map_err(|why| TransportError(format!("cannot connect to {}: {why}", self.address)))?;
+        Ok((channel, bytes_read))
+    }
+
+    async fn connect(&self, bytes_read: &BytesRead) -> Result<Channel, String> {
+        let stream = self.open(bytes_read).await;
+        let mut stream = Some(TokioIo::new(stream.map_err(|e| tls::explain_io(&e))?));
+        let only_once = tower::service_fn(move |_| {
+            future::ready(stream.take().ok_or("the connection has closed"))
+        });
+        let channel = self.endpoint.connect_with_connector(only_once).await;
+        channel.map_err(|error| error_chain(&error))
+    }
+
+    async fn open(&self, bytes_read: &BytesRead) -> io::Result<Box<dyn Io>> {
+        let socket = self.first_to_answer().await?;
+        socket.set_nodelay(true)?;
+        let socket = bytes_read.count(socket);
+        let Some((connector, name)) = &self.tls else {
+            return Ok(Box::new(socket));
+        };
+        let mut stream = connector.connect(name.clone(), socket).await?;
+        // In TLS 1.3 the verdict on our certificate follows the handshake. Read it here, where
+        // its reason is not yet lost: a parent that accepts it sends its settings unasked.
+        stream.fill_buf().await?;
+        Ok(Box::new(stream))
+    }
+
+    async fn first_to_answer(&self) -> io::Result<TcpStream> {
+        let addresses = lookup_host(&self.address).await?;
+        let mut attempts: FuturesUnordered<_> = (0..)
+            .zip(addresses)
+            .map(|(position, address)| async move {
+                if position > 0 {
+                    sleep(ADDRESS_STAGGER * position).await;
+                }
+                TcpStream::connect(address).await
+            })
+            .collect();
+        let mut failure = io::Error::other("the name has no address");
+        while let Some(attempt) = attempts.next().await {
+            match attempt {
+                // Dialling a free local port for long enough ends in a socket joined to itself.
+                Ok(socket) if socket.local_addr()? == socket.peer_addr()? => {
+                    socket.set_zero_linger()?;
+                    failure = io::ErrorKind::ConnectionRefused.into();
+                }
+                Ok(socket) => return Ok(socket),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+}
