@@ -1,0 +1,3 @@
+//! Pictures of a tree. Names need no escaping: they hold only letters, digits, `-`, `_` and `.`.
+
+mod text;
