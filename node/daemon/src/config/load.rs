@@ -1,7 +1,10 @@
 //! Reads a configuration from its file and the environment.
 
 use super::{Config, ConfigError, MIB};
-use crate::names;
+use crate::{
+    names,
+    text::{self, printable},
+};
 use config::{File, FileFormat, ValueKind};
 use std::{env, path::Path};
 
@@ -33,8 +36,8 @@ impl Config {
         variables: &[(String, String)],
     ) -> Result<Self, ConfigError> {
         let in_file = |problem: String| ConfigError(format!("{}: {problem}", path.display()));
-        let text = crate::config::read_text(path, MAX_FILE_BYTES, None)
-            .map_err(|e| ConfigError(e.to_string()))?;
+        let text =
+            text::read(path, MAX_FILE_BYTES, None).map_err(|e| ConfigError(e.to_string()))?;
         check_file(&text).map_err(in_file)?;
         for variable in variables {
             check_variable(variable)?;
@@ -144,8 +147,4 @@ fn explain(message: &str) -> String {
 fn is_top_level(key: &str) -> bool {
     let alone = toml::Table::from_iter([(key.to_owned(), 0.into())]);
     !matches!(alone.try_into::<Config>(), Err(e) if e.message().starts_with("unknown field"))
-}
-
-fn printable(text: &str) -> String {
-    text.replace(char::is_control, " ")
 }

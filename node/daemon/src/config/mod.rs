@@ -240,20 +240,3 @@ impl Default for Log {
         }
     }
 }
-
-/// Reads a file of bounded size as UTF-8.
-pub(crate) fn read_text(
-    path: &std::path::Path,
-    max_bytes: u64,
-    _: Option<&str>,
-) -> Result<String, String> {
-    use std::io::Read;
-    let mut text = String::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(max_bytes + 1).read_to_string(&mut text))
-        .map_err(|error| format!("{}: {error}", path.display()))?;
-    if text.len() as u64 > max_bytes {
-        return Err(format!("{}: larger than {max_bytes} bytes", path.display()));
-    }
-    Ok(text)
-}

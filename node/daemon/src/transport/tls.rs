@@ -3,7 +3,7 @@
 use super::{Kind, TransportError, error_chain};
 use crate::{
     config::{Config, Tls},
-    names,
+    names, text,
 };
 use rustls::{
     AlertDescription as Alert, CertificateError, ClientConfig, Error, RootCertStore, ServerConfig,
@@ -196,5 +196,5 @@ fn key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
 }
 
 fn read_pem(path: &Path) -> Result<String, String> {
-    crate::config::read_text(path, MAX_PEM_BYTES, None).map_err(|error| error.to_string())
+    text::read(path, MAX_PEM_BYTES, None).map_err(|error| error.to_string())
 }

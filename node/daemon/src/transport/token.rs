@@ -1,6 +1,7 @@
 //! Bearer tokens.
 
 use super::{Kind, Peer, TransportError, refusals::Refusals};
+use crate::text;
 use ring::digest::{Digest, SHA256, digest};
 use std::{path::Path, sync::Arc};
 use subtle::ConstantTimeEq;
@@ -26,8 +27,7 @@ impl TokenCheck {
             return Ok(Self(None));
         };
         let unusable = |why: String| TransportError(format!("`{kind}.token_file`: {why}"));
-        let text = crate::config::read_text(file, MAX_FILE_BYTES, None)
-            .map_err(|e| unusable(e.to_string()))?;
+        let text = text::read(file, MAX_FILE_BYTES, None).map_err(|e| unusable(e.to_string()))?;
         let token = text.trim().as_bytes();
         if token.len() < MIN_TOKEN_BYTES || !token.iter().all(u8::is_ascii_graphic) {
             return Err(unusable(format!(
