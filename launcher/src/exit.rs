@@ -2,7 +2,8 @@
 
 use std::process::ExitCode;
 
-/// What a command that ran to its end found. An `Err` in its place is bad usage or input.
+/// What a command that ran to its end found. An `Err` in its place is bad usage or input,
+/// unless it is [`Unavailable`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Passed,
@@ -10,6 +11,11 @@ pub enum Verdict {
 }
 
 pub type Outcome = anyhow::Result<Verdict>;
+
+/// An error that is not the caller's doing, such as a node that is down. It exits with 1.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Unavailable(pub String);
 
 impl Verdict {
     pub fn of(passed: bool) -> Self {
@@ -24,7 +30,7 @@ pub fn code(outcome: Outcome) -> ExitCode {
         Ok(Verdict::Failed) => ExitCode::from(1),
         Err(error) => {
             eprintln!("error: {error:#}");
-            ExitCode::from(2)
+            ExitCode::from(if error.is::<Unavailable>() { 1 } else { 2 })
         }
     }
 }
