@@ -1,1 +1,251 @@
-//! Counts from outside the nodes what was sent and what arrived.
+//! Judges the promise from outside the nodes, by numbering what is sent and counting what arrives.
+//!
+//! [`Ledger`] keeps the books. [`send`] and [`receive`] each drive one node, and [`Traffic`] runs
+//! them over a cluster and cleans up after them.
+
+mod payload;
+mod receiver;
+mod sender;
+mod sequences;
+mod tally;
+#[cfg(test)]
+mod tests;
+mod traffic;
+
+pub use payload::MIN_PAYLOAD_BYTES;
+pub use receiver::receive;
+pub use sender::{Load, send};
+pub use tally::Tally;
+pub use traffic::Traffic;
+
+use bytes::{Bytes, BytesMut};
+use payload::{Codec, Stamp};
+use sequences::Sequences;
+use snaptree_proto::v1::Message;
+use std::{
+    ops::Range,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
+
+/// The books of one run, on a channel of its own. Clones share them.
+#[derive(Clone)]
+pub struct Ledger(Arc<Shared>);
+
+struct Shared {
+    channel: String,
+    codec: Codec,
+    opened: Instant,
+    books: Mutex<Books>,
+}
+
+#[derive(Default)]
+struct Books {
+    accounts: Vec<Account>,
+    /// Its `lost` is left at 0, and worked out when it is read.
+    tally: Tally,
+    faults_under_way: usize,
+}
+
+#[derive(Default)]
+struct Account {
+    source: String,
+    destination: String,
+    issued: u64,
+    /// Messages below this were made before the latest corruption had finished.
+    first_valid: u64,
+    /// Accepted by the source, or seen to arrive, which proves as much.
+    sent: Sequences,
+    delivered: Sequences,
+    latest_delivered: u64,
+}
+
+/// Numbered messages from one source to one destination.
+#[derive(Clone)]
+pub struct Flow {
+    ledger: Ledger,
+    index: u32,
+    destination: String,
+}
+
+/// A corruption that is under way. Messages made after this is dropped are valid again.
+#[must_use = "the fault lasts until this is dropped"]
+pub struct Fault(Ledger);
+
+impl Default for Ledger {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Ledger {
+    pub fn new() -> Self {
+        Self(Arc::new(Shared {
+            channel: format!("ledger-{:08x}", rand::random::<u32>()),
+            codec: Codec::new(),
+            opened: Instant::now(),
+            books: Mutex::default(),
+        }))
+    }
+
+    /// Pass this to `Corrupt` too, so that its ghosts come here and not to users.
+    pub fn channel(&self) -> &str {
+        &self.0.channel
+    }
+
+    /// Opens a new flow. Order is judged within a flow.
+    pub fn flow(&self, source: &str, destination: &str) -> Flow {
+        let mut books = self.books();
+        books.accounts.push(Account {
+            source: source.to_owned(),
+            destination: destination.to_owned(),
+            ..Account::default()
+        });
+        Flow {
+            ledger: self.clone(),
+            index: (books.accounts.len() - 1) as u32,
+            destination: destination.to_owned(),
+        }
+    }
+
+    /// Enters what a consumer at node `at` received.
+    pub fn record(&self, at: &str, messages: &[Message]) {
+        let read = |message: &Message| self.0.codec.read(&message.payload);
+        let stamps: Vec<_> = messages.iter().map(read).collect();
+        let mut books = self.books();
+        for (message, stamp) in messages.iter().zip(stamps) {
+            match stamp {
+                Some(stamp) => books.record(at, message, stamp),
+                None if message.payload.starts_with(b"ghost") => books.tally.ghosts += 1,
+                None => books.tally.altered += 1,
+            }
+        }
+    }
+
+    /// How long ago this ledger made the payload, if it did.
+    pub fn age(&self, payload: &[u8]) -> Option<Duration> {
+        let made = Duration::from_nanos(self.0.codec.read(payload)?.made_ns);
+        Some(self.0.opened.elapsed().saturating_sub(made))
+    }
+
+    /// Call this before corrupting state, and drop the result when the last node has answered.
+    ///
+    /// It excuses whatever is on its way, so let traffic drain first. Cuts, delays, wrong routes
+    /// and the death of a node with a store excuse nothing, and need no call.
+    pub fn fault(&self) -> Fault {
+        let mut books = self.books();
+        books.faults_under_way += 1;
+        books.tally.exposed += books.tally.sent - books.tally.delivered;
+        books.tally.sent = books.tally.delivered;
+        Fault(self.clone())
+    }
+
+    pub fn tally(&self) -> Tally {
+        let tally = self.books().tally;
+        let lost = tally.sent - tally.delivered;
+        Tally { lost, ..tally }
+    }
+
+    /// Each (source, destination, count) with valid messages that have not arrived.
+    pub fn missing(&self) -> Vec<(String, String, u64)> {
+        let books = self.books();
+        let missing = books.accounts.iter().filter_map(|account| {
+            let count = account.sent.len() - account.delivered.len();
+            (count > 0).then(|| (account.source.clone(), account.destination.clone(), count))
+        });
+        missing.collect()
+    }
+
+    fn books(&self) -> MutexGuard<'_, Books> {
+        self.0.books.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Books {
+    fn record(&mut self, at: &str, message: &Message, stamp: Stamp) {
+        let (tally, sequence) = (&mut self.tally, stamp.sequence);
+        let account = self.accounts.get_mut(stamp.flow as usize);
+        let Some(account) = account.filter(|account| sequence < account.issued) else {
+            tally.altered += 1;
+            return;
+        };
+        if self.faults_under_way > 0 || sequence < account.first_valid {
+            tally.exposed_arrivals += 1;
+        } else if account.destination != at {
+            tally.misdelivered += 1;
+        } else if account.source != message.source {
+            tally.altered += 1;
+        } else if account.delivered.insert(sequence) {
+            tally.sent += u64::from(account.sent.insert(sequence));
+            tally.delivered += 1;
+            tally.out_of_order += u64::from(sequence < account.latest_delivered);
+            account.latest_delivered = sequence.max(account.latest_delivered);
+        } else if message.redelivered {
+            tally.redelivered += 1;
+        } else {
+            tally.duplicated += 1;
+        }
+    }
+}
+
+impl Flow {
+    pub fn destination(&self) -> &str {
+        &self.destination
+    }
+
+    /// The next `count` sequence numbers, and a payload for each of at least
+    /// [`MIN_PAYLOAD_BYTES`].
+    pub fn issue(&self, count: usize, payload_bytes: usize) -> (Range<u64>, Vec<Bytes>) {
+        let sequences = {
+            let account = &mut self.ledger.books().accounts[self.index as usize];
+            account.issued += count as u64;
+            account.issued - count as u64..account.issued
+        };
+        let size = payload_bytes.max(MIN_PAYLOAD_BYTES);
+        let made_ns = self.ledger.0.opened.elapsed().as_nanos() as u64;
+        let mut buffer = BytesMut::with_capacity(count * size);
+        for sequence in sequences.clone() {
+            let stamp = Stamp {
+                flow: self.index,
+                sequence,
+                made_ns,
+            };
+            self.ledger.0.codec.write(stamp, size, &mut buffer);
+        }
+        let mut buffer = buffer.freeze();
+        (
+            sequences,
+            (0..count).map(|_| buffer.split_to(size)).collect(),
+        )
+    }
+
+    /// The source has taken responsibility for these: from now on they can be lost.
+    pub fn accepted(&self, sequences: impl IntoIterator<Item = u64>) {
+        let books = &mut *self.ledger.books();
+        let account = &mut books.accounts[self.index as usize];
+        for sequence in sequences {
+            if books.faults_under_way > 0 || sequence < account.first_valid {
+                books.tally.exposed += 1;
+            } else {
+                books.tally.sent += u64::from(account.sent.insert(sequence));
+            }
+        }
+    }
+
+    /// Unique to this message, among all ledgers.
+    pub fn idempotency_key(&self, sequence: u64) -> String {
+        format!("{}.{}.{sequence}", self.ledger.channel(), self.index)
+    }
+}
+
+impl Drop for Fault {
+    fn drop(&mut self) {
+        let mut books = self.0.books();
+        books.faults_under_way -= 1;
+        for account in &mut books.accounts {
+            account.first_valid = account.issued;
+            account.sent = Sequences::all_below(account.issued);
+            account.delivered = Sequences::all_below(account.issued);
+        }
+    }
+}

@@ -1,0 +1,207 @@
+//! Sends a ledger's messages through `SendStream`, with several batches under way.
+
+use super::{Flow, MIN_PAYLOAD_BYTES};
+use crate::client::{Messaging, Node, is_transient};
+use anyhow::Result;
+use bytes::Bytes;
+use snaptree_proto::v1::{SendBatch, SendRequest, SendResults};
+use std::{collections::VecDeque, time::Duration};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep, sleep_until},
+};
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tokio_util::sync::CancellationToken;
+use tonic::{Code, Status};
+
+pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(10);
+/// Well within the least that a node takes in one batch.
+const MAX_BATCH_BYTES: usize = 1 << 20;
+const REQUEST_OVERHEAD_BYTES: usize = 128;
+const PACED_BATCHES_PER_SECOND: u64 = 50;
+
+/// How much one sender sends, and how.
+#[derive(Clone, Copy, Debug)]
+pub struct Load {
+    /// In all, shared among the sender's flows; `u64::MAX` goes on until it is stopped.
+    pub messages: u64,
+    pub payload_bytes: usize,
+    /// The most messages in a batch. Large payloads make batches shorter.
+    pub batch: usize,
+    /// The most batches that await an answer.
+    pub window: usize,
+    /// Messages a second; `None` is as fast as the node accepts them.
+    pub rate: Option<u64>,
+    /// With idempotency keys, what a broken stream left unanswered is sent again. Without them
+    /// it is given up, and counts only if it arrives.
+    pub keys: bool,
+}
+
+impl Default for Load {
+    fn default() -> Self {
+        Self {
+            messages: u64::MAX,
+            payload_bytes: 128,
+            batch: 256,
+            window: 4,
+            rate: None,
+            keys: false,
+        }
+    }
+}
+
+impl Load {
+    pub fn of(messages: u64) -> Self {
+        Self {
+            messages,
+            ..Self::default()
+        }
+    }
+}
+
+/// Sends on `flows`, a batch on each in turn, from `node`, which is their source.
+///
+/// It outlasts restarts of the node, and returns when the load is sent, or `stop` is cancelled,
+/// and every batch has been answered. A refusal that cannot pass is an error.
+pub async fn send(node: Node, flows: Vec<Flow>, load: Load, stop: CancellationToken) -> Result<()> {
+    let mut client = node.messaging();
+    let mut sender = Sender {
+        left: if flows.is_empty() { 0 } else { load.messages },
+        flows,
+        load,
+        stop,
+        turn: 0,
+        next_due: Instant::now(),
+        unanswered: VecDeque::new(),
+    };
+    while !sender.is_done() {
+        match sender.stream(&mut client).await {
+            Ok(()) => {}
+            Err(status) if is_transient(status.code()) => {
+                if !load.keys {
+                    sender.unanswered.clear();
+                }
+                sleep(RETRY_PAUSE).await;
+            }
+            Err(status) => return Err(node.error(&status)),
+        }
+    }
+    Ok(())
+}
+
+struct Sender {
+    flows: Vec<Flow>,
+    load: Load,
+    stop: CancellationToken,
+    left: u64,
+    turn: usize,
+    next_due: Instant,
+    unanswered: VecDeque<Batch>,
+}
+
+struct Batch {
+    flow: usize,
+    messages: Vec<(u64, Bytes)>,
+}
+
+impl Sender {
+    fn has_more(&self) -> bool {
+        self.left > 0 && !self.stop.is_cancelled()
+    }
+
+    fn is_done(&self) -> bool {
+        !self.has_more() && self.unanswered.is_empty()
+    }
+
+    async fn stream(&mut self, client: &mut Messaging) -> Result<(), Status> {
+        // Bounded by the window.
+        let (requests, queued) = mpsc::unbounded_channel();
+        let opened = client.send_stream(UnboundedReceiverStream::new(queued));
+        let mut answers = opened.await?.into_inner();
+        let mut to_send = std::mem::take(&mut self.unanswered);
+        loop {
+            for batch in to_send.drain(..) {
+                // If the stream has broken, `answers` says why.
+                let _ = requests.send(self.request(&batch));
+                self.unanswered.push_back(batch);
+            }
+            if self.is_done() {
+                return Ok(());
+            }
+            let has_room = self.has_more() && self.unanswered.len() < self.load.window.max(1);
+            if has_room && (self.load.rate.is_none() || self.next_due <= Instant::now()) {
+                to_send.push_back(self.next_batch());
+                continue;
+            }
+            tokio::select! {
+                answer = answers.message() => {
+                    let answer = answer?.ok_or_else(|| Status::unavailable("the stream ended"))?;
+                    if let Some(refused) = self.enter(answer)? {
+                        sleep(RETRY_PAUSE).await;
+                        to_send.push_back(refused);
+                    }
+                }
+                () = sleep_until(self.next_due), if has_room => {}
+                () = self.stop.cancelled(), if has_room => {}
+            }
+        }
+    }
+
+    fn next_batch(&mut self) -> Batch {
+        let Load { batch, rate, .. } = self.load;
+        let size = self.load.payload_bytes.max(MIN_PAYLOAD_BYTES);
+        let flows_left_in_round = (self.flows.len() - self.turn) as u64;
+        let count = (batch.min(MAX_BATCH_BYTES / (size + REQUEST_OVERHEAD_BYTES)) as u64)
+            .min(rate.map_or(u64::MAX, |rate| rate / PACED_BATCHES_PER_SECOND))
+            .min(self.left.div_ceil(flows_left_in_round))
+            .max(1);
+        self.left -= count;
+        if let Some(rate) = rate {
+            let share = Duration::from_secs_f64(count as f64 / rate.max(1) as f64);
+            // A sender that was held up does not make up for it with a burst.
+            self.next_due = (self.next_due + share).max(Instant::now());
+        }
+        let flow = self.turn;
+        self.turn = (flow + 1) % self.flows.len();
+        let (sequences, payloads) = self.flows[flow].issue(count as usize, size);
+        Batch {
+            flow,
+            messages: sequences.zip(payloads).collect(),
+        }
+    }
+
+    fn request(&self, batch: &Batch) -> SendBatch {
+        let flow = &self.flows[batch.flow];
+        let key = |sequence| self.load.keys.then(|| flow.idempotency_key(sequence));
+        let requests = batch
+            .messages
+            .iter()
+            .map(|(sequence, payload)| SendRequest {
+                destination: flow.destination.clone(),
+                payload: payload.clone(),
+                channel: flow.ledger.channel().to_owned(),
+                idempotency_key: key(*sequence).unwrap_or_default(),
+            });
+        let requests = requests.collect();
+        SendBatch { requests }
+    }
+
+    /// Enters the answer to the oldest batch, and returns what must be sent again.
+    fn enter(&mut self, answer: SendResults) -> Result<Option<Batch>, Status> {
+        let batch = self.unanswered.pop_front();
+        let mut batch = batch
+            .filter(|batch| batch.messages.len() == answer.results.len())
+            .ok_or_else(|| Status::data_loss("an answer does not match its batch"))?;
+        let answered = batch.messages.iter().zip(&answer.results);
+        let accepted = answered.filter(|(_, result)| result.code == 0);
+        self.flows[batch.flow].accepted(accepted.map(|((sequence, _), _)| *sequence));
+
+        let mut refusals = answer.results.iter().filter(|result| result.code != 0);
+        if let Some(refusal) = refusals.find(|r| !is_transient(Code::from(r.code))) {
+            return Err(Status::new(refusal.code.into(), &refusal.error));
+        }
+        let mut codes = answer.results.iter().map(|result| result.code);
+        batch.messages.retain(|_| codes.next() != Some(0));
+        Ok((!batch.messages.is_empty()).then_some(batch))
+    }
+}
