@@ -21,6 +21,10 @@ pub mod up;
 
 use crate::exit::Outcome;
 use clap::{Parser, Subcommand};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use std::time::Duration;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -89,6 +93,10 @@ impl Cli {
 
 /// Runs a command's future on this thread.
 pub fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
+    // A large cluster takes several connections a node, and the usual soft limit is 1,024 files.
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
@@ -96,4 +104,30 @@ pub fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
     // A blocked read of standard input or a slow name lookup must not hold up the exit.
     runtime.shutdown_background();
     outcome
+}
+
+/// Cancelled by Ctrl-C or SIGTERM, which from now on no longer end the process.
+pub fn interruption() -> std::io::Result<CancellationToken> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let token = CancellationToken::new();
+    let interrupted = token.clone();
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = interrupt.recv() => interrupted.cancel(),
+            _ = terminate.recv() => interrupted.cancel(),
+        }
+    });
+    Ok(token)
+}
+
+/// Reads `500ms`, `10s` or `2m`. A bare number is seconds.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    const LONGEST: Duration = Duration::from_secs(366 * 24 * 3600);
+    let parsed = match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    let duration = parsed.filter(|&duration| duration <= LONGEST);
+    duration.ok_or_else(|| "write a time of up to a year, such as 500ms, 10s or 2m".to_owned())
 }

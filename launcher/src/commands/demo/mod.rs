@@ -1,0 +1,235 @@
+//! `snaptree demo`
+
+mod story;
+
+use super::{block_on, interruption};
+use crate::{
+    client::Nodes,
+    cluster::{LocalCluster, Plan, wait_until_linked},
+    exit::{Outcome, Verdict},
+    faults::{self, Broken, Corruption, Damage, Deadlock, Shape},
+    ledger::{Load, Tally, Traffic},
+    output,
+    tree_args::TreeArgs,
+};
+use anyhow::Result;
+use rand::{SeedableRng, rngs::StdRng, seq::IndexedRandom};
+use serde::Serialize;
+use snaptree_daemon::config::StorageMode;
+use snaptree_topology::Tree;
+use std::{
+    collections::BTreeMap,
+    env,
+    time::{Duration, Instant},
+};
+use story::Story;
+use tempfile::TempDir;
+
+const EXAMPLES: &str = "\
+Examples:
+  snaptree demo
+  snaptree demo --tree random:30:1 --seed 7
+  snaptree demo --tree network.graphml --messages 100000 --json";
+
+const HOLD_ROUTES: Duration = Duration::from_secs(2);
+/// How long nothing may move before what is missing counts as lost.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// In a larger tree, each node writes to this many others and not to all.
+const MAX_DESTINATIONS: usize = 64;
+
+/// Watch real processes be corrupted and still deliver every new message exactly once
+///
+/// It starts a cluster of its own (binary:7 unless --tree says otherwise), and leaves nothing
+/// behind.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Chooses the damage and the places of the deadlocks [default: random]
+    #[arg(long)]
+    seed: Option<u64>,
+    /// Send at least this many messages
+    #[arg(long, value_name = "N", default_value_t = 10_000)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=1_000_000_000))]
+    messages: u64,
+    /// Report as JSON, in place of the story
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    tree: TreeArgs,
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    passed: bool,
+    seed: u64,
+    nodes: usize,
+    corruption: Damage,
+    sending: Sending,
+    deadlocks: Vec<Broken>,
+    ledger: Tally,
+    /// Times each rule fired, over all nodes.
+    rules: BTreeMap<String, u64>,
+    elapsed_ms: u128,
+}
+
+/// The messages that were sent straight after the corruption.
+#[derive(Default, Serialize)]
+struct Sending {
+    /// How many had been accepted when the routes were looked at, and how many of those were wrong.
+    accepted: u64,
+    wrong_routes: usize,
+    /// From the end of the corruption to the last arrival.
+    drained_ms: u128,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let (tree, began) = (args.tree.load_or("binary:7")?, Instant::now());
+    block_on(async {
+        let interrupted = interruption()?;
+        let home = TempDir::with_prefix("snaptree-demo-")?;
+        let plan = Plan::new(&tree, home.path(), StorageMode::Memory)?;
+        let mut cluster = LocalCluster::create(&plan, &env::current_exe()?)?;
+        cluster.guard()?;
+        let mut demo = Demo {
+            story: Story {
+                is_told: !args.json,
+            },
+            report: Report {
+                seed: args.seed.unwrap_or_else(faults::random_seed),
+                nodes: tree.len(),
+                ..Report::default()
+            },
+            tree: &tree,
+        };
+        let played = interrupted.run_until_cancelled(demo.play(&cluster, args.messages));
+        let Some(played) = played.await else {
+            eprintln!("Interrupted; no node is left running.");
+            return Ok(Verdict::Failed);
+        };
+        played?;
+        drop(cluster);
+        let Demo {
+            story, mut report, ..
+        } = demo;
+        report.elapsed_ms = began.elapsed().as_millis();
+        story.ending(&report)?;
+        if args.json {
+            output::json(&report)?;
+        }
+        if !report.passed {
+            eprintln!("The nodes' logs are kept in {}.", home.keep().display());
+        }
+        Ok(Verdict::of(report.passed))
+    })
+}
+
+struct Demo<'a> {
+    story: Story,
+    report: Report,
+    tree: &'a Tree,
+}
+
+impl Demo<'_> {
+    async fn play(&mut self, cluster: &LocalCluster, messages: u64) -> Result<()> {
+        let mut rng = StdRng::seed_from_u64(self.report.seed);
+        let nodes = cluster.start().await?;
+        let pid = |name: &String| cluster.pid(name);
+        let pids: Vec<_> = self.tree.names().iter().map(pid).collect::<Result<_>>()?;
+        self.story.tree(self.tree, &pids)?;
+
+        let mut traffic = Traffic::start(&nodes);
+        let corruption = Corruption {
+            seed: self.report.seed,
+            hold_routes: HOLD_ROUTES,
+            targets: Vec::new(),
+            channel: traffic.ledger().channel().to_owned(),
+        };
+        self.report.corruption = Damage::of(faults::corrupt(&nodes, &corruption).await?.values());
+        self.story.corruption(&self.report, HOLD_ROUTES)?;
+
+        let mut is_well = self
+            .send_at_once(&nodes, &mut traffic, messages, &mut rng)
+            .await?;
+        is_well = is_well && self.plant_deadlocks(&nodes, &traffic, &mut rng).await?;
+
+        let patience = if is_well { PATIENCE } else { Duration::ZERO };
+        self.report.ledger = traffic.finish(patience).await?;
+        for status in nodes.statuses().await.into_values() {
+            for (rule, times) in status?.rules {
+                *self.report.rules.entry(rule).or_default() += times;
+            }
+        }
+        self.report.passed = is_well && self.report.ledger.is_exactly_once();
+        Ok(())
+    }
+
+    /// Says whether everything arrived.
+    async fn send_at_once(
+        &mut self,
+        nodes: &Nodes,
+        traffic: &mut Traffic,
+        at_least: u64,
+        rng: &mut StdRng,
+    ) -> Result<bool> {
+        let (names, began) = (self.tree.names(), Instant::now());
+        let mut total = 0;
+        for from in names {
+            let others = names.iter().filter(|&to| to != from || names.len() == 1);
+            let others: Vec<_> = others.collect();
+            let to: Vec<_> = others.choose_multiple(rng, MAX_DESTINATIONS).collect();
+            let each = at_least.div_ceil((names.len() * to.len()) as u64);
+            let load = Load {
+                window: to.len(),
+                ..Load::of(each * to.len() as u64)
+            };
+            total += load.messages;
+            traffic.send(from, &to, load)?;
+        }
+        self.story
+            .sending(total, names.len() - 1 <= MAX_DESTINATIONS)?;
+
+        while traffic.ledger().tally().sent < total && began.elapsed() < HOLD_ROUTES / 2 {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        // Counted first: routes only get better, so at least as many were wrong until then.
+        self.report.sending.accepted = traffic.ledger().tally().sent;
+        for status in nodes.statuses().await.into_values() {
+            self.report.sending.wrong_routes += status?.wrong_routes.len();
+        }
+        self.story.accepted(&self.report.sending)?;
+
+        let tally = traffic.drain(PATIENCE).await?;
+        self.report.sending.drained_ms = began.elapsed().as_millis();
+        self.story.arrived(&tally, began.elapsed())?;
+        Ok(tally.lost == 0)
+    }
+
+    /// Says whether each was broken.
+    async fn plant_deadlocks(
+        &mut self,
+        nodes: &Nodes,
+        traffic: &Traffic,
+        rng: &mut StdRng,
+    ) -> Result<bool> {
+        wait_until_linked(nodes, PATIENCE).await?;
+        traffic.settle().await;
+        let name = |node: usize| self.tree.names()[node].clone();
+        let edges = self.tree.edges().into_iter();
+        let links: Vec<_> = edges.map(|(a, b)| (name(a), name(b))).collect();
+        self.story.deadlocks(!links.is_empty())?;
+        for shape in [Shape::FullCycle, Shape::SubCycle] {
+            let paths = shape.paths(&links);
+            let Some(path) = paths.choose(rng) else {
+                continue;
+            };
+            let planted = Deadlock::plant(nodes, shape, path, traffic.ledger()).await?;
+            let broken = planted.broken(PATIENCE).await?;
+            self.story.deadlock(path, broken.as_ref())?;
+            let Some(broken) = broken else {
+                return Ok(false);
+            };
+            self.report.deadlocks.push(broken);
+        }
+        Ok(true)
+    }
+}

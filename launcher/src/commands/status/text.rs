@@ -1,0 +1,212 @@
+//! `status` for people: the tree, then only the sections that have something to say.
+
+use super::lower_name;
+use crate::{
+    client::Nodes,
+    commands::queue::{kind_name, recipient},
+    output::{self, count},
+};
+use anyhow::Result;
+use snaptree_daemon::text::printable;
+use snaptree_proto::v1::{Frame, LinkStatus, Mark, NodeStatus};
+use snaptree_topology::Tree;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+type Statuses = BTreeMap<String, Result<NodeStatus>>;
+type Rows = Vec<Vec<String>>;
+
+const NAMES_SHOWN: usize = 6;
+
+pub fn report(nodes: &Nodes, statuses: &Statuses, with_rules: bool) -> String {
+    let in_order = nodes.iter().filter_map(|node| statuses.get(node.name()));
+    let answers: Vec<_> = in_order.flatten().collect();
+    let rows = |of: fn(&NodeStatus) -> Rows| answers.iter().flat_map(|s| of(s)).collect::<Rows>();
+    let silent = statuses.values().filter_map(|status| status.as_ref().err());
+    let problems = silent.map(|error| vec![format!("{error:#}")]);
+
+    let waiting_header = ["AT", "IN", "FOR", "MESSAGES", "SIZE", "OLDEST", "WHY"];
+    let buffers_header = ["AT", "BUFFER", "HOLDS", "TOKEN"];
+    let mut sections = vec![
+        drawing(statuses, &answers),
+        section(
+            "Links",
+            &["AT", "TO", "STATE"],
+            rows(troubled_links),
+            "all up",
+        ),
+        section("Buffers", &buffers_header, rows(buffers), "all empty"),
+        section("Waiting", &waiting_header, rows(waiting), "nothing"),
+        section(
+            "Problems",
+            &[],
+            problems.chain(rows(troubles)).collect(),
+            "none",
+        ),
+    ];
+    if with_rules {
+        sections.push(section("Rules fired", &[], rules(&answers), "none"));
+    }
+    sections.join("\n").trim_end().to_owned()
+}
+
+fn section(title: &str, header: &[&str], mut rows: Rows, if_empty: &str) -> String {
+    if rows.is_empty() {
+        return format!("{title}: {if_empty}");
+    }
+    if !header.is_empty() {
+        rows.insert(0, header.iter().map(|&cell| cell.to_owned()).collect());
+    }
+    format!("{title}:\n  {}", output::table(rows).replace('\n', "\n  "))
+}
+
+fn drawing(statuses: &Statuses, answers: &[&NodeStatus]) -> String {
+    let describe = |name: &str| match statuses.get(name) {
+        Some(Ok(status)) => printable(&summary(status)),
+        Some(Err(_)) => "DOWN".to_owned(),
+        None => String::new(),
+    };
+    let shows_all = |tree: &Tree| statuses.keys().all(|name| tree.index_of(name).is_some());
+    match tree(answers).filter(shows_all) {
+        Some(tree) => tree.draw(|node| describe(&tree.names()[node])),
+        None => output::table(statuses.keys().map(|n| vec![n.clone(), describe(n)])) + "\n",
+    }
+}
+
+/// The tree as the nodes report it; `None` if those that are down leave it in pieces.
+fn tree(answers: &[&NodeStatus]) -> Option<Tree> {
+    let mut edges = Vec::new();
+    for status in answers {
+        let (name, parent) = (status.name.as_str(), status.parent.as_str());
+        let neighbours = status.links.iter().map(|link| link.neighbour.as_str());
+        edges.extend(neighbours.map(|n| if n == parent { (n, name) } else { (name, n) }));
+    }
+    edges.sort_by_key(|&(parent, child)| (child.len(), child, parent));
+    edges.dedup();
+    let children: BTreeSet<_> = edges.iter().map(|&(_, child)| child).collect();
+    let root = edges
+        .iter()
+        .find(|(parent, _)| !children.contains(parent))?
+        .0;
+    Tree::from_edges(root, edges).ok()
+}
+
+fn summary(status: &NodeStatus) -> String {
+    let counters = status.counters.unwrap_or_default();
+    let mode = status.storage.as_ref().map_or("", |storage| &storage.mode);
+    let mut parts = vec![
+        format!("up {}", age(status.uptime_ms)),
+        mode.to_owned(),
+        format!("{} accepted", output::number(counters.messages_accepted)),
+        format!("{} delivered", output::number(counters.messages_delivered)),
+    ];
+    let waiting: u64 = status.queues.iter().map(|queue| queue.messages).sum();
+    parts.extend((waiting > 0).then(|| format!("{} waiting", output::number(waiting))));
+    parts.extend(status.paused.then(|| "PAUSED".to_owned()));
+    parts.join(", ")
+}
+
+fn troubled_links(status: &NodeStatus) -> Rows {
+    let row = |link: &LinkStatus| {
+        let state = match link {
+            LinkStatus { up: false, .. } => {
+                format!("down for {}: {}", age(link.since_ms), link.reason)
+            }
+            LinkStatus { delay_ms: 1.., .. } => format!("up, delayed by {} ms", link.delay_ms),
+            _ => return None,
+        };
+        Some(vec![status.name.clone(), link.neighbour.clone(), state])
+    };
+    status.links.iter().filter_map(row).collect()
+}
+
+fn buffers(status: &NodeStatus) -> Rows {
+    let row = |buffer: String, frame: &Option<Frame>, mark: &Option<Mark>| {
+        let holds = frame.as_ref().map_or("no frame".to_owned(), |frame| {
+            let messages = count(frame.message_count, "message");
+            format!("{messages} for {}", member(&frame.destination))
+        });
+        let token = mark.as_ref().map_or(String::new(), |mark| {
+            let phase = lower_name(mark.phase().as_str_name(), "PHASE_");
+            format!("{phase}, started by {}", member(&mark.initiator))
+        });
+        (frame.is_some() || mark.is_some()).then(|| vec![status.name.clone(), buffer, holds, token])
+    };
+    let Some(state) = &status.state else {
+        return Rows::new();
+    };
+    let on_links = state.links.iter().flat_map(|link| {
+        [
+            row(
+                format!("IN from {}", link.neighbour),
+                &link.in_frame,
+                &link.in_mark,
+            ),
+            row(
+                format!("OUT to {}", link.neighbour),
+                &link.out_frame,
+                &link.out_mark,
+            ),
+        ]
+    });
+    let ext = row("EXT".to_owned(), &state.ext, &None);
+    on_links.chain([ext]).flatten().collect()
+}
+
+fn waiting(status: &NodeStatus) -> Rows {
+    let queues = status.queues.iter().filter(|queue| queue.messages > 0);
+    let rows = queues.map(|queue| {
+        vec![
+            status.name.clone(),
+            kind_name(queue.kind()).to_owned(),
+            recipient(queue.kind(), &queue.key),
+            output::number(queue.messages),
+            output::bytes(queue.bytes),
+            age(queue.oldest_ms),
+            queue.reason.clone(),
+        ]
+    });
+    rows.collect()
+}
+
+fn troubles(status: &NodeStatus) -> Rows {
+    let mut found = status.problems.clone();
+    for (what, names) in [
+        ("wrong routes to", &status.wrong_routes),
+        ("cannot reach", &status.unreachable),
+        ("holds back messages for the full inbox of", &status.full),
+    ] {
+        let shown = names[..names.len().min(NAMES_SHOWN)].join(", ");
+        match names.len() {
+            0 => {}
+            1..=NAMES_SHOWN => found.push(format!("{what} {shown}")),
+            all => found.push(format!("{what} {shown} and {} more", all - NAMES_SHOWN)),
+        }
+    }
+    let row = |problem| vec![format!("{}: {problem}", status.name)];
+    found.into_iter().map(row).collect()
+}
+
+fn rules(answers: &[&NodeStatus]) -> Rows {
+    let mut totals = BTreeMap::<_, u64>::new();
+    for (rule, times) in answers.iter().flat_map(|status| &status.rules) {
+        *totals.entry(rule).or_default() += times;
+    }
+    let fired = totals.into_iter().filter(|&(_, times)| times > 0);
+    let row = |(rule, times): (&String, u64)| vec![rule.clone(), output::number(times)];
+    fired.map(row).collect()
+}
+
+fn member(name: &str) -> &str {
+    if name.is_empty() {
+        "a non-member"
+    } else {
+        name
+    }
+}
+
+fn age(milliseconds: u64) -> String {
+    output::duration(Duration::from_millis(milliseconds))
+}
