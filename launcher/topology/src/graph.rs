@@ -14,8 +14,10 @@ pub(crate) struct Graph {
     nodes: Vec<Node>,
     links: Vec<Link>,
     /// The root that the file asks for.
-    pub root: Option<String>,
+    pub root: Option<usize>,
     pub notes: Vec<String>,
+    /// What to add to the refusal if the graph is not connected.
+    pub hint_if_apart: String,
 }
 
 struct Node {
@@ -61,6 +63,12 @@ impl Graph {
         Ok(())
     }
 
+    pub fn set_root(&mut self, id: &str, line: Option<usize>) -> Result<(), Error> {
+        let unknown = || Error::at(line, format!("the root {} is not a node", quoted(id)));
+        self.root = Some(self.find(id).ok_or_else(unknown)?);
+        Ok(())
+    }
+
     /// A blank label leaves the node as it is.
     pub fn label(&mut self, node: usize, label: &str) {
         let label = naming::tidy(label);
@@ -99,9 +107,9 @@ impl Graph {
         self.merge_repeated_links();
         let labels: Vec<&str> = self.nodes.iter().map(|node| &*node.label).collect();
         let names = naming::assign(&labels);
-        let root = match options.root.as_ref().or(self.root.as_ref()) {
+        let root = match &options.root {
             Some(wanted) => find_root(wanted, &names, &labels)?,
-            None => 0,
+            None => self.root.unwrap_or(0),
         };
         let parents = self.search_from(root, &names)?;
 
@@ -192,9 +200,10 @@ impl Graph {
         let [few_names, many_names] =
             [&few, &many].map(|side| side.iter().map(|&n| &*names[n]).collect::<Vec<_>>());
         let cause = format!(
-            "the graph is not connected: no path leads from {} to {}",
+            "the graph is not connected: no path leads from {} to {}{}",
             listed(&few_names, ", "),
-            listed(&many_names, ", ")
+            listed(&many_names, ", "),
+            self.hint_if_apart
         );
         Err(Error::at(self.nodes[few[0]].line, cause))
     }

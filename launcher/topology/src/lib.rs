@@ -59,7 +59,7 @@ pub fn load(spec: &str, options: &Options) -> Result<Loaded, Error> {
         )));
     }
     let text = text::read(path, MAX_FILE_BYTES, options.encoding.as_deref())?;
-    formats::parse(&text)
+    formats::parse(&text, path)
         .and_then(|graph| graph.into_tree(options))
         .map_err(|error| error.in_file(spec))
 }

@@ -1,3 +1,5 @@
 //! Pictures of a tree. Names need no escaping: they hold only letters, digits, `-`, `_` and `.`.
 
+mod dot;
+mod svg;
 mod text;

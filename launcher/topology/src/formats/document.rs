@@ -1,0 +1,173 @@
+//! TOML and JSON, which share one shape: `edges`, and optionally `nodes` and `root`.
+
+use super::{Lines, too_deep};
+use crate::{Error, MAX_LINKS, MAX_NESTING, error::quoted, graph::Graph, naming::tidy};
+use serde::{Deserialize, de::IgnoredAny};
+use serde_json::Value;
+
+/// The keys that a TOML file may start with.
+pub(super) const KEYS: [&str; 6] = ["edges", "links", "nodes", "root", "name", "title"];
+
+/// Both parsers build every value before we can count nodes and links.
+const MAX_VALUES: usize = 3 * MAX_LINKS;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+#[expect(
+    dead_code,
+    reason = "keys that people, `snaptree tree` and NetworkX add are let pass"
+)]
+struct Document {
+    root: Option<Name>,
+    nodes: Option<Vec<Name>>,
+    #[serde(default, alias = "links", alias = "edge", alias = "link")]
+    edges: Vec<Edge>,
+    name: Option<IgnoredAny>,
+    title: Option<IgnoredAny>,
+    renamed: Option<IgnoredAny>,
+    dropped: Option<IgnoredAny>,
+    directed: Option<IgnoredAny>,
+    multigraph: Option<IgnoredAny>,
+    graph: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "Value")]
+struct Name(String);
+
+#[derive(Deserialize)]
+#[serde(try_from = "Value")]
+struct Edge([Name; 2]);
+
+impl TryFrom<Value> for Name {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        match value.get("id").or(value.get("name")).unwrap_or(&value) {
+            Value::String(name) if !tidy(name).is_empty() => Ok(Self(tidy(name))),
+            Value::Number(number) if !number.is_f64() => Ok(Self(number.to_string())),
+            _ => Err(format!("{value} is not a node's name; write one in quotes")),
+        }
+    }
+}
+
+impl TryFrom<Value> for Edge {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        let keys = [
+            ("from", "to"),
+            ("source", "target"),
+            ("parent", "child"),
+            ("a", "b"),
+        ];
+        let by_keys = || {
+            keys.iter()
+                .find_map(|&(a, b)| value.get(a).zip(value.get(b)))
+        };
+        let ends = match value.as_array().map(Vec::as_slice) {
+            Some([a, b]) => Some((a, b)),
+            _ => by_keys(),
+        };
+        let (a, b) = ends.ok_or_else(|| {
+            format!("{value} is not an edge; write two names in a list, or `from` and `to`")
+        })?;
+        Ok(Self([a.clone().try_into()?, b.clone().try_into()?]))
+    }
+}
+
+pub(super) fn parse_toml(text: &str) -> Result<Graph, Error> {
+    check_limits(text)?;
+    let document = toml::from_str(text).map_err(|error: toml::de::Error| {
+        let line = error.span().map(|span| Lines::of(text).at(span.start));
+        Error::at(line, format!("in this TOML: {}", error.message()))
+    });
+    graph(document?)
+}
+
+pub(super) fn parse_json(text: &str) -> Result<Graph, Error> {
+    // No line of JSON starts with `#` or `/`, so such a line can only be a comment.
+    let uncommented = |line| {
+        if str::trim_start(line).starts_with(['#', '/']) {
+            ""
+        } else {
+            line
+        }
+    };
+    let text = text.lines().map(uncommented).collect::<Vec<_>>().join("\n");
+    check_limits(&text)?;
+    let document = serde_json::from_str(&text).map_err(|error| {
+        let message = error.to_string();
+        let cause = message
+            .rsplit_once(" at line ")
+            .map_or(&*message, |(c, _)| c);
+        Error::at(error.line(), format!("in this JSON: {cause}"))
+    });
+    graph(document?)
+}
+
+fn graph(document: Document) -> Result<Graph, Error> {
+    let mut graph = Graph::default();
+    for Name(name) in document.nodes.iter().flatten() {
+        if graph.find(name).is_some() {
+            return Err(Error::new(format!("`nodes` lists {} twice", quoted(name))));
+        }
+        graph.node(name, None)?;
+    }
+    for Edge(ends) in &document.edges {
+        let [a, b] = ends.each_ref().map(|Name(name)| {
+            if document.nodes.is_some() && graph.find(name).is_none() {
+                let cause = format!("an edge ends at {}, which is not in `nodes`", quoted(name));
+                return Err(Error::new(cause));
+            }
+            graph.node(name, None)
+        });
+        graph.link(a?, b?, None)?;
+    }
+    if let Some(Name(root)) = &document.root {
+        graph.set_root(root, None)?;
+    }
+    Ok(graph)
+}
+
+/// Counts brackets and commas outside strings and comments.
+fn check_limits(text: &str) -> Result<(), Error> {
+    let (mut depth, mut values, mut rest) = (0_usize, 0, text);
+    while let Some(at) = rest.find(['[', ']', '{', '}', ',', '"', '\'', '#']) {
+        let here = &rest[at..];
+        rest = &here[1..];
+        match here.as_bytes()[0] {
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            b',' => values += 1,
+            b'#' => rest = rest.split_once('\n').map_or("", |(_, after)| after),
+            _ => rest = after_string(here),
+        }
+        let line = || Lines::of(text).at(text.len() - here.len());
+        if depth > MAX_NESTING {
+            return Err(too_deep(line()));
+        }
+        if values > MAX_VALUES {
+            let cause = format!("there are more values than the limit of {MAX_VALUES}");
+            return Err(Error::at(line(), cause));
+        }
+    }
+    Ok(())
+}
+
+fn after_string(text: &str) -> &str {
+    let quotes = ["\"\"\"", "'''", "\"", "'"];
+    let quote = quotes.into_iter().find(|quote| text.starts_with(quote));
+    let quote = quote.unwrap_or("\"");
+    let mut chars = text[quote.len()..].chars();
+    loop {
+        if let Some(after) = chars.as_str().strip_prefix(quote) {
+            return after;
+        }
+        match chars.next() {
+            Some('\\') if quote.starts_with('"') => _ = chars.next(),
+            Some(_) => {}
+            None => return "",
+        }
+    }
+}
