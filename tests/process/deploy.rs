@@ -1,1 +1,144 @@
-//! Tests.
+//! `snaptree certs` and `snaptree deploy`. tests/compose and tests/kubernetes try their output.
+
+use crate::support::{Finished, command, finish};
+use std::{fs, os::unix::fs::PermissionsExt, path::Path};
+use tempfile::TempDir;
+
+async fn run_in(dir: &TempDir, line: &str) -> Finished {
+    let arguments = Vec::from_iter(line.split(' '));
+    finish(command(&arguments).current_dir(dir), b"").await
+}
+
+fn read(dir: &TempDir, file: &str) -> String {
+    fs::read_to_string(dir.path().join(file)).unwrap()
+}
+
+#[tokio::test]
+async fn the_checked_in_compose_files_are_what_the_command_writes() {
+    let checkout = TempDir::new().unwrap();
+    for landmark in ["deploy/Dockerfile", "proto/snaptree"] {
+        fs::create_dir_all(checkout.path().join(landmark)).unwrap();
+    }
+    let line = "deploy compose --tree binary:7";
+    run_in(&checkout, line).await.success();
+    for file in ["compose.yaml", "deploy/cluster.json"] {
+        let checked_in = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(file);
+        let is_current = fs::read_to_string(checked_in).unwrap() == read(&checkout, file);
+        assert!(is_current, "{file} is out of date: run `snaptree {line}`");
+    }
+}
+
+#[tokio::test]
+async fn compose_replaces_its_own_files_and_no_others() {
+    let dir = TempDir::new().unwrap();
+    let first = run_in(&dir, "deploy compose --tree chain:2").await;
+    assert!(first.stderr.contains("no checkout"), "{first:?}");
+    let line = "deploy compose --tree star:3 --image example.org/s:1 --port 9000 --json";
+    let report = run_in(&dir, line).await.json();
+    assert_eq!(report["nodes"]["n2"]["admin_address"], "127.0.0.1:9021");
+    let file = read(&dir, "compose.yaml");
+    assert!(file.contains("127.0.0.1:9021:7401") && !file.contains("build:"));
+
+    fs::write(dir.path().join("compose.yaml"), "mine").unwrap();
+    run_in(&dir, line)
+        .await
+        .assert_fails(2, "not written by this command");
+    assert_eq!(read(&dir, "compose.yaml"), "mine");
+}
+
+#[tokio::test]
+async fn bad_flags_are_named_and_nothing_is_written() {
+    let dir = TempDir::new().unwrap();
+    for (line, cause) in [
+        ("deploy compose", "--tree"),
+        (
+            "deploy compose --tree chain:1001",
+            "the most to deploy is 1000",
+        ),
+        (
+            "deploy compose --tree chain:9 --port 65500",
+            "ports up to 65583",
+        ),
+        (
+            "deploy compose --tree chain:9 --port 7250",
+            "--dashboard-port",
+        ),
+        (
+            "deploy compose --tree chain:9 --subnet 192.168.255.0",
+            "--subnet",
+        ),
+        ("deploy compose --tree chain:2 --image a${HOME}", "--image"),
+        ("deploy kubernetes --tree chain:2 --name Upper", "--name"),
+        (
+            "deploy kubernetes --tree chain:2 --namespace a;b",
+            "--namespace",
+        ),
+        ("certs", "--node"),
+        ("certs --node ../a", "must start with"),
+        ("certs --node a,a", "twice"),
+        ("certs --node a --host a=a.example.org:7400", "no port"),
+        (
+            "certs --node hub --host hib=a.example.org",
+            "did you mean hub?",
+        ),
+        ("certs --node a,b --host a=B", "pose as b"),
+    ] {
+        run_in(&dir, line).await.assert_fails(2, cause);
+    }
+    assert_eq!(fs::read_dir(&dir).unwrap().count(), 0);
+}
+
+#[tokio::test]
+async fn certs_keeps_keys_private_and_never_replaces_one() {
+    let dir = TempDir::new().unwrap();
+    run_in(&dir, "certs --node a").await.success();
+    let kept = [
+        "ca.key",
+        "admin.token",
+        "nodes/a/node.key",
+        "nodes/a/admin.token",
+    ];
+    let kept = kept.map(|file| format!("secrets/{file}"));
+    for file in &kept {
+        let mode = fs::metadata(dir.path().join(file))
+            .unwrap()
+            .permissions()
+            .mode();
+        assert_eq!(mode & 0o777, 0o600, "{file}");
+    }
+    assert_eq!(read(&dir, "secrets/.gitignore"), "*\n");
+    assert!(!dir.path().join("secrets/nodes/a/ca.key").exists());
+    let secrets = || kept.clone().map(|file| read(&dir, &file));
+    let certificate = || read(&dir, "secrets/nodes/a/node.pem");
+    let (first_secrets, first_certificate) = (secrets(), certificate());
+
+    let grown = run_in(&dir, "certs --node a,Zürich --json").await.json();
+    assert_eq!(grown["nodes"]["a"]["issued"], false);
+    assert_eq!(grown["nodes"]["Zürich"]["issued"], true);
+    assert_eq!(certificate(), first_certificate);
+    run_in(&dir, "certs --node a --renew").await.success();
+    assert_ne!(certificate(), first_certificate);
+    assert_eq!(secrets(), first_secrets);
+}
+
+#[tokio::test]
+async fn certs_signs_with_an_authority_that_it_is_given() {
+    let dir = TempDir::new().unwrap();
+    run_in(&dir, "certs --node x --out theirs").await.success();
+    fs::create_dir(dir.path().join("secrets")).unwrap();
+    let bring = |from, to| fs::copy(dir.path().join(from), dir.path().join(to)).unwrap();
+    bring("theirs/ca.pem", "secrets/ca.pem");
+    run_in(&dir, "certs --node a")
+        .await
+        .assert_fails(2, "no ca.key");
+    bring("theirs/nodes/x/node.key", "secrets/ca.key");
+    run_in(&dir, "certs --node a")
+        .await
+        .assert_fails(2, "the key of ca.pem?");
+    bring("theirs/ca.key", "secrets/ca.key");
+    run_in(&dir, "certs --node a").await.success();
+    assert_eq!(
+        read(&dir, "secrets/nodes/a/ca.pem"),
+        read(&dir, "theirs/ca.pem")
+    );
+}
