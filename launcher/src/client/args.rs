@@ -80,7 +80,7 @@ impl ClusterArgs {
                 names::check(name).map_err(anyhow::Error::msg)?;
                 Ok(only.clone().renamed(name))
             }
-            _ => nodes.get(name).cloned().context(flag.to_owned()),
+            _ => nodes.get(name).cloned().with_context(|| flag.to_owned()),
         }
     }
 

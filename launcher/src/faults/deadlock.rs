@@ -6,6 +6,7 @@
 use super::milliseconds;
 use crate::{
     client::{Node, Nodes},
+    exit::Unavailable,
     ledger::{Flow, Ledger},
 };
 use anyhow::{Context, Result, bail, ensure};
@@ -183,7 +184,7 @@ impl Deadlock {
             match attempt.and_then(|obstacle| resumed.map(|()| obstacle))? {
                 None => return Ok(deadlock),
                 Some(obstacle) if Instant::now() > deadline => {
-                    bail!("cannot plant a deadlock: {obstacle}")
+                    bail!(Unavailable(format!("cannot plant a deadlock: {obstacle}")))
                 }
                 Some(_) => sleep(POLL).await,
             }

@@ -196,20 +196,12 @@ impl Flow {
     /// The next `count` sequence numbers, and a payload for each of at least
     /// [`MIN_PAYLOAD_BYTES`].
     pub fn issue(&self, count: usize, payload_bytes: usize) -> (Range<u64>, Vec<Bytes>) {
-        let sequences = {
-            let account = &mut self.ledger.books().accounts[self.index as usize];
-            account.issued += count as u64;
-            account.issued - count as u64..account.issued
-        };
+        let first = self.reserve(count);
+        let sequences = first.sequence..first.sequence + count as u64;
         let size = payload_bytes.max(MIN_PAYLOAD_BYTES);
-        let made_ns = self.ledger.0.opened.elapsed().as_nanos() as u64;
         let mut buffer = BytesMut::with_capacity(count * size);
         for sequence in sequences.clone() {
-            let stamp = Stamp {
-                flow: self.index,
-                sequence,
-                made_ns,
-            };
+            let stamp = Stamp { sequence, ..first };
             self.ledger.0.codec.write(stamp, size, &mut buffer);
         }
         let mut buffer = buffer.freeze();
@@ -217,6 +209,24 @@ impl Flow {
             sequences,
             (0..count).map(|_| buffer.split_to(size)).collect(),
         )
+    }
+
+    /// The next sequence number, and a payload with `text` after its first [`MIN_PAYLOAD_BYTES`].
+    pub fn issue_text(&self, text: &[u8]) -> (u64, Bytes) {
+        let (stamp, mut buffer) = (self.reserve(1), BytesMut::new());
+        self.ledger.0.codec.write_text(stamp, text, &mut buffer);
+        (stamp.sequence, buffer.freeze())
+    }
+
+    /// The stamp of the first of `count` new messages.
+    fn reserve(&self, count: usize) -> Stamp {
+        let account = &mut self.ledger.books().accounts[self.index as usize];
+        account.issued += count as u64;
+        Stamp {
+            flow: self.index,
+            sequence: account.issued - count as u64,
+            made_ns: self.ledger.0.opened.elapsed().as_nanos() as u64,
+        }
     }
 
     /// The source has taken responsibility for these: from now on they can be lost.

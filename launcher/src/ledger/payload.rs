@@ -33,15 +33,18 @@ impl Codec {
     /// Appends a payload of `size` bytes, which is at least [`MIN_PAYLOAD_BYTES`].
     pub fn write(&self, stamp: Stamp, size: usize, buffer: &mut BytesMut) {
         let check = self.check(stamp, size);
-        buffer.put_u32(stamp.flow);
-        buffer.put_u64(stamp.sequence);
-        buffer.put_u64(stamp.made_ns);
-        buffer.put_u32(check);
+        stamp.write(check, buffer);
         let filler_bytes = size - MIN_PAYLOAD_BYTES;
         for index in 0..filler_bytes.div_ceil(STRETCH_BYTES) {
             let length = STRETCH_BYTES.min(filler_bytes - index * STRETCH_BYTES);
             buffer.extend_from_slice(self.stretch(check, index, length));
         }
+    }
+
+    /// Appends a payload that has `text` in place of the filler.
+    pub fn write_text(&self, stamp: Stamp, text: &[u8], buffer: &mut BytesMut) {
+        stamp.write(self.text_check(stamp, text), buffer);
+        buffer.extend_from_slice(text);
     }
 
     /// `None` unless this codec wrote exactly these bytes.
@@ -54,9 +57,10 @@ impl Codec {
         };
         let check = self.check(stamp, payload.len());
         let mut stretches = filler.chunks(STRETCH_BYTES).enumerate();
-        let is_intact = header.get_u32() == check
+        let found = header.get_u32();
+        let is_intact = found == check
             && stretches.all(|(i, bytes)| bytes == self.stretch(check, i, bytes.len()));
-        is_intact.then_some(stamp)
+        (is_intact || found == self.text_check(stamp, filler)).then_some(stamp)
     }
 
     fn stretch(&self, check: u32, index: usize, length: usize) -> &[u8] {
@@ -65,11 +69,26 @@ impl Codec {
     }
 
     fn check(&self, stamp: Stamp, size: usize) -> u32 {
-        let mix = |state: u64, word: u64| {
-            let product = (state ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            product ^ (product >> 32)
-        };
         let state = mix(mix(self.key, stamp.flow.into()), stamp.sequence);
         mix(mix(state, stamp.made_ns), size as u64) as u32
     }
+
+    fn text_check(&self, stamp: Stamp, text: &[u8]) -> u32 {
+        let start = mix(self.key, self.check(stamp, text.len()).into());
+        text.iter().map(|&byte| byte.into()).fold(start, mix) as u32
+    }
+}
+
+impl Stamp {
+    fn write(self, check: u32, buffer: &mut BytesMut) {
+        buffer.put_u32(self.flow);
+        buffer.put_u64(self.sequence);
+        buffer.put_u64(self.made_ns);
+        buffer.put_u32(check);
+    }
+}
+
+fn mix(state: u64, word: u64) -> u64 {
+    let product = (state ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    product ^ (product >> 32)
 }

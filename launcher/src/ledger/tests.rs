@@ -127,3 +127,13 @@ fn only_messages_made_after_a_fault_has_finished_are_judged() {
     sent(&ledger, 1);
     assert_eq!(ledger.tally().verdict(), Verdict::Failed);
 }
+
+#[test]
+fn text_is_followed_like_any_payload() {
+    let ledger = Ledger::new();
+    let (_, payload) = ledger.flow("a", "b").issue_text(b"hello");
+    assert_eq!(&payload[MIN_PAYLOAD_BYTES..], b"hello");
+    let changed = [&payload[..MIN_PAYLOAD_BYTES], b"jello"].concat();
+    ledger.record("b", &[arrival(changed.into()), arrival(payload)]);
+    assert_eq!((ledger.tally().altered, ledger.tally().delivered), (1, 1));
+}
