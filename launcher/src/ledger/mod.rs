@@ -24,9 +24,13 @@ use sequences::Sequences;
 use snaptree_proto::v1::Message;
 use std::{
     ops::Range,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU64, Ordering},
+    },
     time::{Duration, Instant},
 };
+use tokio::sync::Notify;
 
 /// The books of one run, on a channel of its own. Clones share them.
 #[derive(Clone)]
@@ -58,6 +62,14 @@ struct Account {
     sent: Sequences,
     delivered: Sequences,
     latest_delivered: u64,
+    arrivals: Option<Arc<Arrivals>>,
+}
+
+/// Tells a sender how many of its messages have been delivered.
+#[derive(Default)]
+struct Arrivals {
+    count: AtomicU64,
+    grown: Notify,
 }
 
 /// Numbered messages from one source to one destination.
@@ -178,6 +190,10 @@ impl Books {
         } else if account.delivered.insert(sequence) {
             tally.sent += u64::from(account.sent.insert(sequence));
             tally.delivered += 1;
+            if let Some(arrivals) = &account.arrivals {
+                arrivals.count.fetch_add(1, Ordering::Relaxed);
+                arrivals.grown.notify_one();
+            }
             tally.out_of_order += u64::from(sequence < account.latest_delivered);
             account.latest_delivered = sequence.max(account.latest_delivered);
         } else if message.redelivered {
@@ -216,6 +232,10 @@ impl Flow {
         let (stamp, mut buffer) = (self.reserve(1), BytesMut::new());
         self.ledger.0.codec.write_text(stamp, text, &mut buffer);
         (stamp.sequence, buffer.freeze())
+    }
+
+    fn report_to(&self, arrivals: &Arc<Arrivals>) {
+        self.ledger.books().accounts[self.index as usize].arrivals = Some(Arc::clone(arrivals));
     }
 
     /// The stamp of the first of `count` new messages.

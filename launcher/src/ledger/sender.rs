@@ -1,11 +1,15 @@
 //! Sends a ledger's messages through `SendStream`, with several batches under way.
 
-use super::{Flow, MIN_PAYLOAD_BYTES};
+use super::{Arrivals, Flow};
 use crate::client::{Messaging, Node, is_transient};
 use anyhow::Result;
 use bytes::Bytes;
 use snaptree_proto::v1::{SendBatch, SendRequest, SendResults};
-use std::{collections::VecDeque, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep, sleep_until},
@@ -30,6 +34,9 @@ pub struct Load {
     pub batch: usize,
     /// The most batches that await an answer.
     pub window: usize,
+    /// The most messages that are made and not yet delivered. Lost ones keep their place, so it
+    /// does not suit traffic that is corrupted.
+    pub in_flight: Option<u64>,
     /// Messages a second; `None` is as fast as the node accepts them.
     pub rate: Option<u64>,
     /// With idempotency keys, what a broken stream left unanswered is sent again. Without them
@@ -44,6 +51,7 @@ impl Default for Load {
             payload_bytes: 128,
             batch: 256,
             window: 4,
+            in_flight: None,
             rate: None,
             keys: false,
         }
@@ -65,11 +73,17 @@ impl Load {
 /// and every batch has been answered. A refusal that cannot pass is an error.
 pub async fn send(node: Node, flows: Vec<Flow>, load: Load, stop: CancellationToken) -> Result<()> {
     let mut client = node.messaging();
+    let arrivals = Arc::default();
+    if load.in_flight.is_some() {
+        flows.iter().for_each(|flow| flow.report_to(&arrivals));
+    }
     let mut sender = Sender {
         left: if flows.is_empty() { 0 } else { load.messages },
         flows,
         load,
         stop,
+        awaited: 0,
+        arrivals,
         turn: 0,
         next_due: Instant::now(),
         unanswered: VecDeque::new(),
@@ -79,7 +93,8 @@ pub async fn send(node: Node, flows: Vec<Flow>, load: Load, stop: CancellationTo
             Ok(()) => {}
             Err(status) if is_transient(status.code()) => {
                 if !load.keys {
-                    sender.unanswered.clear();
+                    let given_up = sender.unanswered.drain(..).map(|b| b.messages.len() as u64);
+                    sender.awaited -= given_up.sum::<u64>();
                 }
                 sleep(RETRY_PAUSE).await;
             }
@@ -94,6 +109,9 @@ struct Sender {
     load: Load,
     stop: CancellationToken,
     left: u64,
+    /// Messages made so far, less those given up.
+    awaited: u64,
+    arrivals: Arc<Arrivals>,
     turn: usize,
     next_due: Instant,
     unanswered: VecDeque<Batch>,
@@ -113,6 +131,29 @@ impl Sender {
         !self.has_more() && self.unanswered.is_empty()
     }
 
+    /// Whether a full batch would exceed `in_flight`.
+    fn is_too_far_ahead(&self) -> bool {
+        let arrived = self.arrivals.count.load(Ordering::Relaxed);
+        let with_batch = self.awaited.saturating_sub(arrived) + self.full_batch();
+        self.load
+            .in_flight
+            .is_some_and(|most| with_batch > most.max(1))
+    }
+
+    fn full_batch(&self) -> u64 {
+        let Load {
+            batch,
+            in_flight,
+            rate,
+            payload_bytes,
+            ..
+        } = self.load;
+        (batch.min(MAX_BATCH_BYTES / (payload_bytes + REQUEST_OVERHEAD_BYTES)) as u64)
+            .min(rate.map_or(u64::MAX, |rate| rate / PACED_BATCHES_PER_SECOND))
+            .min(in_flight.map_or(u64::MAX, |most| most / 2))
+            .max(1)
+    }
+
     async fn stream(&mut self, client: &mut Messaging) -> Result<(), Status> {
         // Bounded by the window.
         let (requests, queued) = mpsc::unbounded_channel();
@@ -129,7 +170,9 @@ impl Sender {
                 return Ok(());
             }
             let has_room = self.has_more() && self.unanswered.len() < self.load.window.max(1);
-            if has_room && (self.load.rate.is_none() || self.next_due <= Instant::now()) {
+            let is_held = has_room && self.is_too_far_ahead();
+            if has_room && !is_held && (self.load.rate.is_none() || self.next_due <= Instant::now())
+            {
                 to_send.push_back(self.next_batch());
                 continue;
             }
@@ -141,29 +184,28 @@ impl Sender {
                         to_send.push_back(refused);
                     }
                 }
-                () = sleep_until(self.next_due), if has_room => {}
+                () = sleep_until(self.next_due), if has_room && !is_held => {}
+                () = self.arrivals.grown.notified(), if is_held => {}
                 () = self.stop.cancelled(), if has_room => {}
             }
         }
     }
 
     fn next_batch(&mut self) -> Batch {
-        let Load { batch, rate, .. } = self.load;
-        let size = self.load.payload_bytes.max(MIN_PAYLOAD_BYTES);
         let flows_left_in_round = (self.flows.len() - self.turn) as u64;
-        let count = (batch.min(MAX_BATCH_BYTES / (size + REQUEST_OVERHEAD_BYTES)) as u64)
-            .min(rate.map_or(u64::MAX, |rate| rate / PACED_BATCHES_PER_SECOND))
-            .min(self.left.div_ceil(flows_left_in_round))
-            .max(1);
+        let count = self
+            .full_batch()
+            .min(self.left.div_ceil(flows_left_in_round));
         self.left -= count;
-        if let Some(rate) = rate {
+        self.awaited += count;
+        if let Some(rate) = self.load.rate {
             let share = Duration::from_secs_f64(count as f64 / rate.max(1) as f64);
             // A sender that was held up does not make up for it with a burst.
             self.next_due = (self.next_due + share).max(Instant::now());
         }
         let flow = self.turn;
         self.turn = (flow + 1) % self.flows.len();
-        let (sequences, payloads) = self.flows[flow].issue(count as usize, size);
+        let (sequences, payloads) = self.flows[flow].issue(count as usize, self.load.payload_bytes);
         Batch {
             flow,
             messages: sequences.zip(payloads).collect(),
