@@ -1,0 +1,270 @@
+"""Runs snaptree and its peers on the same chain of four servers, interleaved, and gives ratios.
+
+No system uses TLS. Each run has fresh servers and one client process with one thread. Each system's
+window and batch are the best of a few, found by trial before the runs.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+import brokers
+from local_cluster import (
+    Json,
+    Snaptree,
+    choose_binary,
+    clean_up_on_sigterm,
+    machine,
+    memory_mib,
+    report_of,
+)
+
+TRIAL_SECONDS = 0.4
+# Windows and batches, in messages.
+Tuning = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Work:
+    payload_bytes: int
+    figure: str
+    tunings: tuple[Tuning, ...]
+
+
+@dataclass(frozen=True)
+class Ratio:
+    work: str
+    ours: str
+    theirs: str
+    goal: str
+
+
+WORKS = {
+    "small": Work(
+        128, "messages_per_second", ((1024, 128), (8192, 512), (49152, 2048))
+    ),
+    "large": Work(16384, "megabytes_per_second", ((32, 4), (128, 16), (512, 32))),
+    "latency": Work(128, "p50_us", ((1, 1),)),
+}
+# JetStream's publisher gives each message an id, so `sync` is measured with idempotency keys.
+OURS = {
+    "snaptree": ("memory", []),
+    "snaptree-write": ("write", ["--keys"]),
+    "snaptree-sync": ("sync", ["--keys"]),
+    "snaptree-sync-no-keys": ("sync", []),
+}
+RATIOS = {
+    "small_vs_nats": Ratio("small", "snaptree", "nats", ">= 3"),
+    "large_vs_nats": Ratio("large", "snaptree", "nats", ">= 1.25"),
+    "large_vs_relay": Ratio("large", "snaptree", "relay", ">= 0.8"),
+    "durable_vs_jetstream": Ratio("small", "snaptree-sync", "jetstream", ">= 10"),
+    "latency_vs_mosquitto": Ratio("latency", "snaptree", "mosquitto", "<= 1"),
+}
+SYSTEMS = [*OURS, *brokers.STARTERS]
+EVERY_CASE = [f"{work}/{system}" for work in WORKS for system in SYSTEMS]
+USUAL_CASES = [
+    *(
+        f"{work}/{system}"
+        for work in WORKS
+        for system in ("snaptree", "nats", "mosquitto", "relay")
+    ),
+    *("small/snaptree-write", "small/snaptree-sync", "small/jetstream"),
+    *("latency/snaptree-sync", "latency/jetstream"),
+]
+
+
+def figures(report: Json, idle_mib: float, relay_pid: int) -> dict[str, float]:
+    latency = report["latency_us"] or {"p50": 0, "p99": 0}
+    return {
+        "messages_per_second": report["messages_per_second"],
+        "megabytes_per_second": report["megabytes_per_second"],
+        "p50_us": latency["p50"],
+        "p99_us": latency["p99"],
+        "idle_rss_mib": idle_mib,
+        "peak_rss_mib": memory_mib(relay_pid, "VmHWM"),
+    }
+
+
+def measure_ours(
+    snaptree: Snaptree, system: str, work: str, tuning: Tuning, seconds: float
+) -> dict[str, float]:
+    storage, options = OURS[system]
+    with snaptree.cluster("chain:4", storage) as cluster:
+        idle_mib = memory_mib(cluster.pid("n1"))
+        report = cluster.bench(
+            seconds,
+            *(
+                "--from=n0",
+                "--to=n3",
+                "--warm-up=250ms",
+                f"--size={WORKS[work].payload_bytes}",
+            ),
+            *options,
+            *(
+                ["--latency"]
+                if work == "latency"
+                else [f"--in-flight={tuning[0]}", f"--batch={tuning[1]}"]
+            ),
+        )
+        return figures(report, idle_mib, cluster.pid("n1"))
+
+
+def measure_peer(
+    peer: str, work: str, tuning: Tuning, seconds: float
+) -> dict[str, float]:
+    with brokers.running(peer) as chain:
+        relay_pid = chain.servers[1].pid
+        idle_mib = memory_mib(relay_pid)
+        ends = [f"127.0.0.1:{port}" for port in (chain.publish_port, chain.ports[3])]
+        command = map(
+            str,
+            [brokers.CLIENT, peer, *ends, WORKS[work].payload_bytes, *tuning, seconds],
+        )
+        client = subprocess.Popen(
+            list(command),
+            stdout=subprocess.PIPE,
+            text=True,
+            env=brokers.PEER_ENVIRONMENT,
+        )
+        return figures(report_of(client), idle_mib, relay_pid)
+
+
+def measure(
+    snaptree: Snaptree, case: str, tuning: Tuning, seconds: float
+) -> dict[str, float]:
+    work, system = case.split("/")
+    if system in OURS:
+        return measure_ours(snaptree, system, work, tuning, seconds)
+    return measure_peer(system, work, tuning, seconds)
+
+
+def work_of(case: str) -> Work:
+    return WORKS[case.split("/")[0]]
+
+
+def best_tuning(snaptree: Snaptree, case: str) -> Tuning:
+    work = work_of(case)
+    if len(work.tunings) == 1:
+        return work.tunings[0]
+    return max(
+        work.tunings,
+        key=lambda tuning: measure(snaptree, case, tuning, TRIAL_SECONDS)[work.figure],
+    )
+
+
+def spread(values: list[float]) -> Json:
+    return {
+        "median": median(values),
+        "min": min(values),
+        "max": max(values),
+        "runs": values,
+    }
+
+
+def compare(snaptree: Snaptree, cases: list[str], runs: int, seconds: float) -> Json:
+    samples: dict[str, list[dict[str, float]]] = {case: [] for case in cases}
+    tunings = {case: best_tuning(snaptree, case) for case in cases}
+    for run in range(runs):
+        # Back and forth, so that a machine that drifts favours nobody.
+        for case in reversed(cases) if run % 2 else cases:
+            sample = measure(snaptree, case, tunings[case], seconds)
+            samples[case].append(sample)
+            figure = work_of(case).figure
+            print(
+                f"run {run + 1}/{runs}  {case:30}{sample[figure]:12,.0f} {figure}",
+                file=sys.stderr,
+            )
+
+    results: Json = {}
+    for case, taken in samples.items():
+        has_latency = case.startswith("latency/")
+        names = [name for name in taken[0] if has_latency or not name.endswith("_us")]
+        results[case] = {
+            name: spread([sample[name] for sample in taken]) for name in names
+        }
+        results[case]["window"], results[case]["batch"] = tunings[case]
+    ratios, ratios_by_run = {}, {}
+    for name, ratio in RATIOS.items():
+        pair = [f"{ratio.work}/{system}" for system in (ratio.ours, ratio.theirs)]
+        if all(case in results for case in pair):
+            ours, theirs = (results[case][WORKS[ratio.work].figure] for case in pair)
+            ratios[name] = ours["median"] / theirs["median"]
+            ratios_by_run[name] = [
+                a / b for a, b in zip(ours["runs"], theirs["runs"], strict=True)
+            ]
+    method = {
+        "runs": runs,
+        "seconds": seconds,
+        "machine": machine(),
+        "versions": brokers.versions(),
+    }
+    return {
+        "ratios": ratios,
+        "ratios_by_run": ratios_by_run,
+        "results": results,
+        **method,
+    }
+
+
+def print_tables(report: Json) -> None:
+    print(
+        "| Case | Figure | Median | Spread | Relay's RSS idle / peak, MiB |\n|---|---|---|---|---|"
+    )
+    for case, result in report["results"].items():
+        name = work_of(case).figure
+        figure, idle, peak = (
+            result[name],
+            result["idle_rss_mib"],
+            result["peak_rss_mib"],
+        )
+        print(
+            f"| {case} | {name} | {figure['median']:,.0f} | {figure['min']:,.0f} to {figure['max']:,.0f}"
+            f" | {idle['median']:.1f} / {peak['median']:.1f} |"
+        )
+    print("\n| Ratio | Of the medians | Run by run | Goal |\n|---|---|---|---|")
+    for name, ratio in report["ratios"].items():
+        by_run = report["ratios_by_run"][name]
+        print(
+            f"| {name} | {ratio:.2f} | {min(by_run):.2f} to {max(by_run):.2f} | {RATIOS[name].goal} |"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="tests/peers/run", description=__doc__)
+    parser.add_argument(
+        "--binary", type=Path, help="default: $SNAPTREE_BIN, or a release build"
+    )
+    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument(
+        "--seconds", type=float, default=1.0, help="of each run, after warming up"
+    )
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        action="extend",
+        choices=[*RATIOS, *EVERY_CASE],
+        metavar="CASE",
+        help=f"a ratio ({', '.join(RATIOS)}), or WORK/SYSTEM of ({', '.join(WORKS)}) and ({', '.join(SYSTEMS)})",
+    )
+    parser.add_argument("--json", action="store_true")
+    args = parser.parse_args()
+    if args.runs < 1 or args.seconds < 0.1:
+        parser.error("--runs must be at least 1, and --seconds at least 0.1")
+    chosen = set(args.only or USUAL_CASES)
+    for ratio in (RATIOS[name] for name in chosen & set(RATIOS)):
+        chosen |= {f"{ratio.work}/{ratio.ours}", f"{ratio.work}/{ratio.theirs}"}
+    clean_up_on_sigterm()
+    cases = [case for case in EVERY_CASE if case in chosen]
+    report = compare(choose_binary(args.binary), cases, args.runs, args.seconds)
+    if args.json:
+        print(json.dumps(report, indent=2))
+    else:
+        print_tables(report)
+
+
+if __name__ == "__main__":
+    main()
