@@ -1,0 +1,127 @@
+//! Every release must open each store in `tests/stores/samples`, so none is ever written again.
+//!
+//! Format 1 is that of n1 in `binary:5`, stopped with something in each of its queues and buffers.
+
+use super::{
+    damage::{data_dir, read_files, write_files},
+    peek, send_keyed, wait_for_inbox,
+};
+use crate::{
+    field_reports::{assert_arrivals, numbered},
+    isolation::{evict, queue, strand_frames},
+    support::TestCluster,
+};
+use snaptree_daemon::config::StorageMode;
+use snaptree_proto::v1::{AckRequest, NodeStatus, PauseRequest, QueueKind};
+use std::path::{Path, PathBuf};
+
+fn sample_dir() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/stores/samples/format-1")
+}
+
+fn planned() -> TestCluster {
+    TestCluster::planned("binary:5", |config| config.storage = StorageMode::Sync)
+}
+
+/// Which of IN and OUT hold a frame, on the link to `neighbour`.
+fn frames(status: &NodeStatus, neighbour: &str) -> (bool, bool) {
+    let mut links = status.state.as_ref().unwrap().links.iter();
+    let link = links.find(|link| link.neighbour == neighbour).unwrap();
+    (link.in_frame.is_some(), link.out_frame.is_some())
+}
+
+async fn assert_opens_whole(sample: &Path) {
+    let cluster = planned();
+    write_files(&data_dir(&cluster, "n1"), &read_files(sample));
+    cluster.restart("n1").await.unwrap();
+    let status = cluster.status("n1").await;
+    assert!(status.problems.is_empty(), "{:?}", status.problems);
+    let held = [
+        (QueueKind::Outbox, "n3"),
+        (QueueKind::Inbox, ""),
+        (QueueKind::Parking, "n3"),
+        (QueueKind::DeadLetters, "n0"),
+    ];
+    let held = held.map(|(kind, key)| queue(&status, kind, key).map_or(0, |queue| queue.messages));
+    assert_eq!(held, [1, 2, 1, 1]);
+    assert_eq!(frames(&status, "n4"), (false, true));
+
+    send_keyed(&cluster, ["n1", "n3"], "a key", b"its key is remembered").await;
+    let inbox = cluster.receive("n1", 2).await;
+    let inbox: Vec<_> = inbox
+        .iter()
+        .map(|m| (&*m.source, &m.payload[..], m.redelivered))
+        .collect();
+    assert_eq!(
+        inbox,
+        [
+            ("n0", &b"offered"[..], true),
+            ("n0", b"never offered", false)
+        ]
+    );
+    cluster.spawn(&["n0", "n2", "n3", "n4"], |_| ()).unwrap();
+    cluster.wait_until_ready().await.unwrap();
+    let mut at_n3: Vec<_> = cluster
+        .receive("n3", 2)
+        .await
+        .into_iter()
+        .map(|message| message.payload)
+        .collect();
+    at_n3.sort();
+    assert!(at_n3 == [numbered(0, 10_000), b"in the outbox".to_vec()]);
+    assert_arrivals(&cluster, ["n1", "n3"], 0, 0).await;
+    assert_arrivals(&cluster, ["n1", "n4"], 1, 20).await;
+}
+
+/// Has a real node write every kind of record, and returns it stopped.
+async fn write_sample() -> TestCluster {
+    let cluster = planned();
+    cluster.start().await.unwrap();
+    for payload in ["acknowledged", "offered", "never offered"] {
+        cluster.send("n0", "n1", payload).await;
+    }
+    wait_for_inbox(&cluster, "n1", 3).await;
+    let receipts = vec![peek(&cluster, "n1", 2).await[0].receipt];
+    cluster
+        .messaging("n1")
+        .ack(AckRequest { receipts })
+        .await
+        .unwrap();
+    evict(&cluster, "n1", b"evicted".to_vec()).await;
+    strand_frames(&cluster, 1).await;
+    cluster
+        .wait_for_status("n1", "it parks", |status| {
+            queue(status, QueueKind::Parking, "n3").is_some()
+        })
+        .await;
+    send_keyed(&cluster, ["n1", "n3"], "a key", b"in the outbox").await;
+    cluster
+        .admin("n4")
+        .pause(PauseRequest::default())
+        .await
+        .unwrap();
+    cluster.send("n1", "n4", numbered(0, 20)).await;
+    cluster
+        .wait_for_status("n1", "a frame is in OUT", |status| frames(status, "n4").1)
+        .await;
+    cluster.traffic().settle().await;
+    cluster.stop().await.unwrap();
+    cluster
+}
+
+/// To make the sample of a new format, set `WRITE_SAMPLE_TO` to a directory that does not exist.
+#[tokio::test]
+async fn a_store_with_every_kind_of_record_opens_whole() {
+    let cluster = write_sample().await;
+    let dir = data_dir(&cluster, "n1");
+    assert_opens_whole(&dir).await;
+    if let Some(target) = std::env::var_os("WRITE_SAMPLE_TO") {
+        std::fs::create_dir(&target).unwrap();
+        write_files(Path::new(&target), &read_files(&dir));
+    }
+}
+
+#[tokio::test]
+async fn the_sample_of_format_1_opens_whole() {
+    assert_opens_whole(&sample_dir()).await;
+}
