@@ -1,0 +1,156 @@
+//! Overwrites a node's variables with arbitrary values.
+
+use crate::{Advert, Frame, Input, Mark, Node, NodeId, NodeSet, Phase, Rank, Role, Token, View};
+use bytes::Bytes;
+use rand::Rng;
+
+/// The variables that a fault reaches.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Targets {
+    pub buffers: bool,
+    pub ext: bool,
+    pub marks: bool,
+    pub views: bool,
+    pub routes: bool,
+    pub pointers: bool,
+}
+
+impl Targets {
+    pub const ALL: Self = Self {
+        buffers: true,
+        ext: true,
+        marks: true,
+        views: true,
+        routes: true,
+        pointers: true,
+    };
+}
+
+/// Corrupts `targets`. `ghost_body` makes the body of a frame for the given destination.
+pub fn corrupt<R: Rng>(
+    node: &mut Node,
+    targets: Targets,
+    rng: &mut R,
+    ghost_body: &mut impl FnMut(NodeId, &mut R) -> Bytes,
+) {
+    let (members, degree) = (node.identity().member_count as u32, node.degree());
+    let mut draw = Draw {
+        rng,
+        ghost_body,
+        members,
+        degree,
+        max_position: node.identity().max_position(),
+    };
+    for link in &mut node.state.links {
+        if targets.buffers {
+            link.input = match draw.rng.random_bool(0.15) {
+                true => Input::Husk(draw.value()),
+                false => draw.frame().into(),
+            };
+            link.output = draw.frame();
+        }
+        if targets.marks {
+            (link.in_mark, link.out_mark) = (draw.mark(), draw.mark());
+        }
+        if targets.views {
+            link.view = Some(draw.view());
+        }
+        if targets.pointers {
+            link.fair_pointer = draw.rng.random();
+        }
+    }
+    if targets.ext {
+        node.state.ext = draw.frame();
+    }
+    if targets.routes {
+        let routing = &mut node.routing;
+        for entry in &mut routing.table {
+            *entry = draw.rng.random_bool(0.95).then(|| draw.link() as u16);
+        }
+        routing.full = draw.set(0.05);
+        for advert in routing.heard.iter_mut().chain(&mut routing.told) {
+            *advert = Advert {
+                reachable: draw.set(0.5),
+                full: draw.set(0.05),
+            };
+        }
+    }
+}
+
+struct Draw<'a, R, G> {
+    rng: &'a mut R,
+    ghost_body: &'a mut G,
+    members: u32,
+    degree: usize,
+    max_position: u32,
+}
+
+impl<R: Rng, G: FnMut(NodeId, &mut R) -> Bytes> Draw<'_, R, G> {
+    /// Few values, so that unrelated colours and seals often match.
+    fn value(&mut self) -> u64 {
+        self.rng.random_range(0..4)
+    }
+
+    fn node(&mut self) -> NodeId {
+        match self.rng.random_bool(0.03) {
+            true => NodeId::STRANGER,
+            false => NodeId(self.rng.random_range(0..self.members.max(1))),
+        }
+    }
+
+    fn link(&mut self) -> usize {
+        match self.rng.random_bool(0.03) {
+            true => self.degree,
+            false => self.rng.random_range(0..self.degree.max(1)),
+        }
+    }
+
+    fn set(&mut self, share: f64) -> NodeSet {
+        (0..self.members)
+            .filter(|_| self.rng.random_bool(share))
+            .map(NodeId)
+            .collect()
+    }
+
+    fn frame(&mut self) -> Option<Frame> {
+        self.rng.random_bool(0.8).then(|| {
+            let destination = self.node();
+            Frame {
+                destination,
+                colour: self.value(),
+                body: (self.ghost_body)(destination, self.rng),
+            }
+        })
+    }
+
+    fn mark(&mut self) -> Option<Mark> {
+        self.rng.random_bool(0.6).then(|| Mark {
+            token: Token {
+                rank: Rank {
+                    initiator: self.node(),
+                    neighbour: self.node(),
+                },
+                nonce: self.value(),
+            },
+            position: self
+                .rng
+                .random_range(0..=self.max_position.saturating_add(1)),
+            phase: Phase::ALL[self.rng.random_range(0..Phase::ALL.len())],
+            role: Role::ALL[self.rng.random_range(0..Role::ALL.len())],
+            seal: self.value(),
+            offer: self.value(),
+            link: self.link(),
+        })
+    }
+
+    fn view(&mut self) -> View {
+        let in_colour = self.rng.random_bool(0.8).then(|| self.value());
+        View {
+            in_colour,
+            in_is_husk: in_colour.is_some() && self.rng.random_bool(0.15),
+            output: self.frame(),
+            in_mark: self.mark(),
+            out_mark: self.mark(),
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! Where frames come from and go to. Faults in the protocol's state do not reach in here.
+
+use crate::{Frame, NodeId};
+use bytes::Bytes;
+
+/// A place where batches wait for an OUT buffer, first in, first out per destination.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Queue {
+    Outbox,
+    Parking,
+}
+
+/// The paper's higher layer: the outbox and inbox, with parking and dead letters.
+pub trait HigherLayer {
+    /// Of the destinations in `queue` that are `wanted`, the one that has waited longest.
+    /// A fixed order of destinations would starve some.
+    fn oldest(&self, queue: Queue, wanted: impl Fn(NodeId) -> bool) -> Option<NodeId>;
+
+    /// Removes the next frame's worth for `destination`. `None` if it could not be read.
+    fn take(&mut self, queue: Queue, destination: NodeId) -> Option<Bytes>;
+
+    fn can_deliver(&self, frame: &Frame) -> bool;
+
+    /// Takes a frame addressed to this node, and discards what fails its checksum.
+    fn deliver(&mut self, frame: Frame);
+
+    /// Takes a frame addressed to a non-member.
+    fn discard(&mut self, frame: Frame);
+
+    /// Takes a frame that the rules have given up on. It cannot refuse.
+    fn evict(&mut self, frame: Frame);
+
+    fn can_park(&self, frame: &Frame) -> bool;
+
+    fn park(&mut self, frame: Frame);
+
+    fn has_parked(&self, destination: NodeId) -> bool;
+
+    /// Parks `frame` in exchange for the oldest one parked for its destination, or gives it back
+    /// if there is none. An escort cannot wait for parking to drain, and must not overtake it.
+    fn exchange(&mut self, frame: Frame) -> Frame;
+}

@@ -1,0 +1,144 @@
+//! What a rule does once its guard has held.
+
+use super::Effect;
+use crate::{Buffer, Frame, Fresh, HigherLayer, Input, Link, LinkId, Mark, Node, Queue, Token};
+
+impl Link {
+    /// Removes IN's frame. While the sender may still hold the original, a husk stays to keep it
+    /// from being copied again.
+    fn take(&mut self) -> Option<Frame> {
+        let frame = self.input.frame()?.clone();
+        self.input = if self.in_is_settled() {
+            self.viewed_output()
+        } else {
+            Input::Husk(frame.colour)
+        };
+        Some(frame)
+    }
+
+    /// Writes OUT under a fresh colour, so that no old view can pass for an acknowledgement.
+    fn put(&mut self, frame: Option<Frame>, fresh: &mut impl Fresh) {
+        self.output = frame.map(|frame| Frame {
+            colour: fresh.fresh(),
+            ..frame
+        });
+    }
+
+    fn viewed_output(&self) -> Input {
+        self.view
+            .as_ref()
+            .and_then(|view| view.output.clone())
+            .into()
+    }
+}
+
+impl Node {
+    pub(super) fn apply(
+        &mut self,
+        buffer: Buffer,
+        effect: Effect,
+        higher: &mut impl HigherLayer,
+        fresh: &mut impl Fresh,
+    ) {
+        // Only `EvictExt` belongs to EXT, and it uses no link.
+        let link = match buffer {
+            Buffer::In(link) | Buffer::Out(link) => link,
+            Buffer::Ext => 0,
+        };
+        let links = &mut self.state.links;
+        match effect {
+            Effect::Mark(mark) => self.write_mark(buffer, mark),
+            Effect::Initiate(mark) => {
+                let token = Token {
+                    nonce: fresh.fresh(),
+                    ..mark.token
+                };
+                self.write_mark(buffer, Some(Mark { token, ..mark }));
+            }
+            Effect::Offer(mark) => self.write_mark(
+                buffer,
+                Some(Mark {
+                    offer: fresh.fresh(),
+                    ..mark
+                }),
+            ),
+            Effect::End(mark, role) => {
+                self.write_mark(buffer, Some(mark.ending(role, fresh.fresh())))
+            }
+            Effect::Copy(mark) => {
+                links[link].input = links[link].viewed_output();
+                links[link].in_mark = mark;
+            }
+            Effect::EmptyIn => links[link].input = Input::Empty,
+            Effect::Deliver => links[link]
+                .take()
+                .into_iter()
+                .for_each(|frame| higher.deliver(frame)),
+            Effect::Discard => links[link]
+                .take()
+                .into_iter()
+                .for_each(|frame| higher.discard(frame)),
+            Effect::Park => links[link]
+                .take()
+                .into_iter()
+                .for_each(|frame| higher.park(frame)),
+            Effect::Break(mark) => {
+                self.state.ext = links[link].take();
+                links[link].in_mark = Some(mark);
+            }
+            Effect::Escort(mark) => {
+                let frame = links[link].take().map(|frame| higher.exchange(frame));
+                links[mark.link].put(frame, fresh);
+                links[link].in_mark = Some(mark);
+            }
+            Effect::Pull(from) => {
+                let frame = links[from].take();
+                links[link].put(frame, fresh);
+                self.point_past(link, from);
+            }
+            Effect::Load(queue, destination) => {
+                let body = higher.take(queue, destination);
+                links[link].put(
+                    body.map(|body| Frame {
+                        destination,
+                        colour: 0,
+                        body,
+                    }),
+                    fresh,
+                );
+                self.point_past(link, self.degree() + usize::from(queue == Queue::Parking));
+            }
+            Effect::Drain(mark) => {
+                links[link].put(
+                    self.state.ext.take().map(|frame| higher.exchange(frame)),
+                    fresh,
+                );
+                links[link].out_mark = Some(mark);
+            }
+            Effect::EmptyOut => links[link].output = None,
+            Effect::EvictOut => links[link]
+                .output
+                .take()
+                .into_iter()
+                .for_each(|frame| higher.evict(frame)),
+            Effect::EvictExt => self
+                .state
+                .ext
+                .take()
+                .into_iter()
+                .for_each(|frame| higher.evict(frame)),
+        }
+    }
+
+    fn write_mark(&mut self, buffer: Buffer, mark: Option<Mark>) {
+        match buffer {
+            Buffer::In(link) => self.state.links[link].in_mark = mark,
+            Buffer::Out(link) => self.state.links[link].out_mark = mark,
+            Buffer::Ext => {}
+        }
+    }
+
+    fn point_past(&mut self, link: LinkId, source: usize) {
+        self.state.links[link].fair_pointer = ((source + 1) % (self.degree() + 2)) as u32;
+    }
+}
