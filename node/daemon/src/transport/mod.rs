@@ -12,6 +12,7 @@ pub use crate::config::Kind;
 pub use dialer::Dialer;
 pub use listener::Listener;
 pub use peer::{BytesRead, Peer};
+pub(crate) use refusals::Refusals;
 pub use token::TokenCheck;
 
 use crate::config::Config;

@@ -11,7 +11,7 @@ use std::{
 const WINDOW: Duration = Duration::from_secs(10);
 const MAX_LINES_PER_WINDOW: usize = 32;
 
-pub(super) struct Refusals {
+pub(crate) struct Refusals {
     kind: Kind,
     recent: Mutex<Recent>,
 }

@@ -1,0 +1,125 @@
+//! The child's side: it dials its parent, and redials for ever.
+
+use super::parent::PROBE_WAIT;
+use super::{Links, describe, unwrap_message};
+use crate::driver::{Admission, Opened, Remote};
+use crate::members::quoted;
+use crate::transport::Dialer;
+use futures_util::{FutureExt, StreamExt, stream};
+use snaptree_proto::v1::{LinkMessage, link_client::LinkClient, link_message::Kind};
+use snaptree_protocol::LinkId;
+use std::time::Duration;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::{Code, Streaming};
+
+const PARENT: LinkId = 0;
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+/// A refusal lasts until a person acts, so there is no hurry.
+const LONGEST_PAUSE_IF_REFUSED: Duration = Duration::from_secs(2);
+
+enum Failure {
+    Absent(String),
+    Refused(String),
+}
+
+impl Links {
+    /// Runs until it is dropped. One attempt ends before the next begins.
+    pub async fn keep_dialling(self, dialer: Dialer) {
+        let redial_max = Duration::from_millis(self.config.redial_max_ms.into());
+        let patience =
+            Duration::from_millis(self.config.links.handshake_timeout_ms.into()) + PROBE_WAIT;
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let mut longest_pause = redial_max;
+            if self.driver.peek(|driver| driver.may_dial(PARENT)) {
+                let unanswered = || {
+                    Err(Failure::Absent(
+                        "the parent did not answer the greeting".to_owned(),
+                    ))
+                };
+                match timeout(patience, self.connect(&dialer))
+                    .await
+                    .unwrap_or_else(|_| unanswered())
+                {
+                    Ok((opened, inbound)) => {
+                        let started = Instant::now();
+                        self.listen(&opened, inbound).await;
+                        if started.elapsed() > pause {
+                            pause = FIRST_PAUSE;
+                        }
+                    }
+                    Err(Failure::Absent(why)) => {
+                        self.driver.peek(|driver| driver.note_down(PARENT, &why))
+                    }
+                    Err(Failure::Refused(why)) => {
+                        self.driver.peek(|driver| driver.note_down(PARENT, &why));
+                        longest_pause = redial_max.max(LONGEST_PAUSE_IF_REFUSED);
+                    }
+                }
+            }
+            // The jitter keeps a hub's children from all dialling at once.
+            sleep(
+                pause
+                    .min(longest_pause)
+                    .mul_f64(rand::random_range(0.75..1.0)),
+            )
+            .await;
+            pause = (pause * 2).min(longest_pause);
+        }
+    }
+
+    async fn connect(&self, dialer: &Dialer) -> Result<(Opened, Streaming<LinkMessage>), Failure> {
+        let (channel, bytes_read) = dialer
+            .dial()
+            .await
+            .map_err(|error| Failure::Absent(error.to_string()))?;
+        // No snapshot goes before the answer: an abandoned dial might deliver it late.
+        let (start, started) = oneshot::channel();
+        let snapshots = started.into_stream().flat_map(stream::iter).flatten();
+        let outbound = stream::iter([self.greeting(PARENT)]).chain(snapshots);
+        let mut client =
+            LinkClient::new(channel).max_decoding_message_size(self.max_message_bytes());
+        let answer = client
+            .exchange(outbound)
+            .await
+            .map_err(|status| match status.code() {
+                Code::FailedPrecondition | Code::PermissionDenied | Code::AlreadyExists => {
+                    Failure::Refused(format!("the parent refused: {}", describe(&status)))
+                }
+                Code::Unimplemented => Failure::Refused(
+                    "`parent.address` is not the parent's `links` listener".to_owned(),
+                ),
+                _ => Failure::Absent(describe(&status)),
+            })?;
+        let mut inbound = answer.into_inner();
+        let Kind::Hello(hello) =
+            unwrap_message(inbound.message().await).map_err(Failure::Absent)?
+        else {
+            return Err(Failure::Refused(
+                "a snapshot came before the greeting".to_owned(),
+            ));
+        };
+        self.check_greeting(&hello).map_err(Failure::Refused)?;
+        let parent = self.members.neighbour(PARENT);
+        if hello.sender != parent {
+            return Err(Failure::Refused(format!(
+                "{} answered in place of {parent:?}",
+                quoted(&hello.sender)
+            )));
+        }
+        let remote = Remote {
+            process_id: hello.process_id,
+            address: hello.address,
+            heartbeat_ms: hello.heartbeat_ms,
+            bytes_read,
+        };
+        let Admission::Opened(opened) = self.driver.change(|driver| driver.admit(PARENT, &remote))
+        else {
+            return Err(Failure::Absent("it is cut by an injected fault".to_owned()));
+        };
+        // If the stream has gone already, so has `inbound`, and `listen` will say why.
+        let _ = start.send(self.snapshots(opened.clone()));
+        Ok((opened, inbound))
+    }
+}

@@ -1,0 +1,67 @@
+//! The handshake: what two neighbours must agree on before either believes the other.
+
+use super::Links;
+use crate::members::quoted;
+use snaptree_proto::v1::{Hello, LinkMessage, link_message::Kind};
+use snaptree_protocol::LinkId;
+
+const PROTOCOL_VERSION: u32 = 1;
+
+impl Links {
+    pub(super) fn greeting(&self, link: LinkId) -> LinkMessage {
+        let hello = Hello {
+            protocol_version: PROTOCOL_VERSION,
+            cluster: self.config.cluster.clone(),
+            sender: self.config.name.clone(),
+            receiver: self.members.neighbour(link).to_owned(),
+            members_digest: self.members.digest().into(),
+            max_payload: self.config.max_payload as u64,
+            max_frame_bytes: self.config.max_frame_bytes as u64,
+            process_id: self.process_id,
+            heartbeat_ms: self.config.heartbeat_ms,
+            address: self.address.clone(),
+        };
+        LinkMessage {
+            kind: Some(Kind::Hello(hello)),
+        }
+    }
+
+    /// Says what the sender of `hello` and this node disagree on, in words that suit both logs.
+    pub(super) fn check_greeting(&self, hello: &Hello) -> Result<(), String> {
+        let (them, us) = (quoted(&hello.sender), quoted(&self.config.name));
+        let agree = |what: &str, theirs: String, ours: String| match theirs == ours {
+            true => Ok(()),
+            false => Err(format!("{what} is {theirs} at {them}, but {ours} at {us}")),
+        };
+        agree(
+            "the protocol version",
+            hello.protocol_version.to_string(),
+            PROTOCOL_VERSION.to_string(),
+        )?;
+        agree(
+            "the cluster",
+            quoted(&hello.cluster),
+            quoted(&self.config.cluster),
+        )?;
+        if hello.receiver != self.config.name {
+            return Err(format!(
+                "{them} expected to reach {}, but reached {us}",
+                quoted(&hello.receiver)
+            ));
+        }
+        if hello.members_digest != self.members.digest() {
+            // A relay with an older list would take valid frames for ghosts.
+            return Err(format!("{them} and {us} have different lists of members"));
+        }
+        agree(
+            "max_payload",
+            hello.max_payload.to_string(),
+            self.config.max_payload.to_string(),
+        )?;
+        agree(
+            "max_frame_bytes",
+            hello.max_frame_bytes.to_string(),
+            self.config.max_frame_bytes.to_string(),
+        )
+    }
+}

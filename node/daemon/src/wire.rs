@@ -1,0 +1,345 @@
+//! Converts between the engine's types and their protobuf forms, which stop here.
+
+use crate::batch::{self, Header, MAX_CHANNEL_BYTES};
+use crate::members::Members;
+use bytes::Bytes;
+use snaptree_proto::v1 as pb;
+use snaptree_protocol::link::Update;
+use snaptree_protocol::{
+    Frame, Input, Link, LinkId, Mark, Node, NodeId, NodeSet, Phase, Rank, Role, Token, View,
+};
+
+const PHASES: [(Phase, pb::Phase); 5] = [
+    (Phase::Search, pb::Phase::Search),
+    (Phase::Validate, pb::Phase::Validate),
+    (Phase::Confirm, pb::Phase::Confirm),
+    (Phase::Escort, pb::Phase::Escort),
+    (Phase::Frozen, pb::Phase::Frozen),
+];
+
+const ROLES: [(Role, pb::Role); 5] = [
+    (Role::Root, pb::Role::Root),
+    (Role::Via, pb::Role::Via),
+    (Role::Free, pb::Role::Free),
+    (Role::Close, pb::Role::Close),
+    (Role::Loop, pb::Role::Loop),
+];
+
+/// How much of a frame is written out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    Body,
+    /// Its size and message count in place of the body.
+    Summary,
+    BodyAndSummary,
+}
+
+pub struct Encoder<'a> {
+    pub members: &'a Members,
+    pub detail: Detail,
+}
+
+impl Encoder<'_> {
+    pub fn state(&self, node: &Node) -> pb::ProtocolState {
+        let routes = self
+            .members
+            .names()
+            .iter()
+            .zip(&node.routing.table)
+            .filter_map(|(name, link)| {
+                Some((
+                    name.clone(),
+                    self.members.neighbour(LinkId::from((*link)?)).to_owned(),
+                ))
+            });
+        let links = node
+            .state
+            .links
+            .iter()
+            .enumerate()
+            .map(|(id, link)| pb::LinkState {
+                view: link.view.as_ref().map(|view| self.view(view)),
+                ..self.link(id, link)
+            });
+        pb::ProtocolState {
+            links: links.collect(),
+            ext: node.state.ext.as_ref().map(|frame| self.frame(frame)),
+            routes: routes.collect(),
+        }
+    }
+
+    /// Without its view.
+    pub fn link(&self, id: LinkId, link: &Link) -> pb::LinkState {
+        let local = |mark: Mark| pb::Mark {
+            link: self.members.neighbour(mark.link).to_owned(),
+            ..self.mark(mark)
+        };
+        pb::LinkState {
+            neighbour: self.members.neighbour(id).to_owned(),
+            in_frame: link.input.frame().map(|frame| self.frame(frame)),
+            in_husk: link.input.colour().filter(|_| link.input.frame().is_none()),
+            out_frame: link.output.as_ref().map(|frame| self.frame(frame)),
+            in_mark: link.in_mark.map(local),
+            out_mark: link.out_mark.map(local),
+            fair_pointer: link.fair_pointer,
+            view: None,
+        }
+    }
+
+    pub fn snapshot(&self, update: &Update) -> pb::Snapshot {
+        let names = |set: &NodeSet| pb::Names {
+            names: set
+                .iter()
+                .map(|id| self.members.name(id).to_owned())
+                .collect(),
+        };
+        pb::Snapshot {
+            view: Some(self.view(&update.view)),
+            has_body: update.has_body,
+            reachable: update.reachable.as_ref().map(names),
+            full: update.full.as_ref().map(names),
+            advert_digest: update.advert_digest,
+            ..Default::default()
+        }
+    }
+
+    pub fn frame(&self, frame: &Frame) -> pb::Frame {
+        let summary = if self.detail == Detail::Body {
+            &[][..]
+        } else {
+            &frame.body
+        };
+        pb::Frame {
+            destination: self.members.name(frame.destination).to_owned(),
+            colour: frame.colour,
+            body: if self.detail == Detail::Summary {
+                Bytes::new()
+            } else {
+                frame.body.clone()
+            },
+            messages: Vec::new(),
+            size_bytes: summary.len() as u64,
+            message_count: batch::message_count(summary) as u64,
+        }
+    }
+
+    fn view(&self, view: &View) -> pb::View {
+        pb::View {
+            in_colour: view.in_colour,
+            in_is_husk: view.in_is_husk,
+            out_frame: view.output.as_ref().map(|frame| self.frame(frame)),
+            in_mark: view.in_mark.map(|mark| self.mark(mark)),
+            out_mark: view.out_mark.map(|mark| self.mark(mark)),
+        }
+    }
+
+    fn mark(&self, mark: Mark) -> pb::Mark {
+        pb::Mark {
+            initiator: self.members.name(mark.token.rank.initiator).to_owned(),
+            initiator_link: self.members.name(mark.token.rank.neighbour).to_owned(),
+            nonce: mark.token.nonce,
+            position: mark.position,
+            phase: PHASES
+                .iter()
+                .find(|pair| pair.0 == mark.phase)
+                .map_or(0, |pair| pair.1.into()),
+            role: ROLES
+                .iter()
+                .find(|pair| pair.0 == mark.role)
+                .map_or(0, |pair| pair.1.into()),
+            seal: mark.seal,
+            offer: mark.offer,
+            link: String::new(),
+        }
+    }
+}
+
+/// Each error says what is malformed.
+pub struct Decoder<'a> {
+    pub members: &'a Members,
+    /// Whether the input was written by a person, for whom an unknown name or an oversized frame
+    /// is a slip. From a neighbour or the store it is the trace of a fault, which the rules mend.
+    pub is_strict: bool,
+}
+
+impl Decoder<'_> {
+    /// `node` as it would be with `state` planted in it.
+    pub fn planted(&self, node: &Node, state: pb::ProtocolState) -> Result<Node, String> {
+        let mut node = node.clone();
+        let mut seen = vec![false; node.degree()];
+        for planted in state.links {
+            let name = planted.neighbour.clone();
+            let id = self
+                .members
+                .link(&name)
+                .ok_or_else(|| self.members.not_a_neighbour(&name))?;
+            if std::mem::replace(&mut seen[id], true) {
+                return Err(format!("the link to {name} is given twice"));
+            }
+            let link = self
+                .link(planted)
+                .map_err(|why| format!("the link to {name}: {why}"))?;
+            let old = &mut node.state.links[id];
+            *old = Link {
+                up: old.up,
+                view: link.view.or(old.view.take()),
+                ..link
+            };
+        }
+        node.state.ext = self
+            .optional_frame(state.ext)
+            .map_err(|why| format!("EXT: {why}"))?;
+        if !state.routes.is_empty() {
+            node.routing.table.fill(None);
+        }
+        for (destination, neighbour) in &state.routes {
+            let id = self
+                .members
+                .id(destination)
+                .ok_or_else(|| self.members.not_a_member(destination));
+            let route = id.and_then(|id| Ok((id, self.link_id(neighbour)?)));
+            let (id, link) = route.map_err(|why| format!("routes: {why}"))?;
+            node.routing.table[id.index()] = u16::try_from(link).ok();
+        }
+        Ok(node)
+    }
+
+    pub fn link(&self, link: pb::LinkState) -> Result<Link, String> {
+        let input = match (self.optional_frame(link.in_frame)?, link.in_husk) {
+            (Some(_), Some(_)) => return Err("IN cannot hold both a frame and a husk".to_owned()),
+            (None, Some(colour)) => Input::Husk(colour),
+            (frame, None) => frame.into(),
+        };
+        let local = |mark: pb::Mark| {
+            Ok::<_, String>(Mark {
+                link: self.link_id(&mark.link)?,
+                ..self.mark(&mark)?
+            })
+        };
+        Ok(Link {
+            input,
+            output: self.optional_frame(link.out_frame)?,
+            in_mark: link.in_mark.map(local).transpose()?,
+            out_mark: link.out_mark.map(local).transpose()?,
+            fair_pointer: link.fair_pointer,
+            view: link.view.map(|view| self.view(view)).transpose()?,
+            up: false,
+        })
+    }
+
+    pub fn update(&self, snapshot: pb::Snapshot) -> Result<Update, String> {
+        let set = |names: pb::Names| {
+            names
+                .names
+                .iter()
+                .filter_map(|name| self.members.id(name))
+                .collect()
+        };
+        Ok(Update {
+            view: self.view(snapshot.view.ok_or("it has no view")?)?,
+            has_body: snapshot.has_body,
+            reachable: snapshot.reachable.map(set),
+            full: snapshot.full.map(set),
+            advert_digest: snapshot.advert_digest,
+        })
+    }
+
+    fn view(&self, view: pb::View) -> Result<View, String> {
+        Ok(View {
+            in_colour: view.in_colour,
+            in_is_husk: view.in_is_husk,
+            output: self.optional_frame(view.out_frame)?,
+            in_mark: view.in_mark.map(|mark| self.mark(&mark)).transpose()?,
+            out_mark: view.out_mark.map(|mark| self.mark(&mark)).transpose()?,
+        })
+    }
+
+    fn optional_frame(&self, frame: Option<pb::Frame>) -> Result<Option<Frame>, String> {
+        let Some(frame) = frame else {
+            return Ok(None);
+        };
+        let destination = self.node_id(&frame.destination)?;
+        let body = match (frame.body.is_empty(), frame.messages.is_empty()) {
+            (_, true) => frame.body,
+            (false, false) => return Err("a frame has both `body` and `messages`".to_owned()),
+            (true, false) => {
+                let batches = frame
+                    .messages
+                    .iter()
+                    .map(|message| self.batch(destination, message));
+                batch::join(batches.collect::<Result<_, _>>()?)
+            }
+        };
+        let most = self.members.identity().max_body_bytes;
+        if self.is_strict && body.len() > most {
+            return Err(format!(
+                "a frame has {} bytes; the most is {most}",
+                body.len()
+            ));
+        }
+        Ok(Some(Frame {
+            destination,
+            colour: frame.colour,
+            body,
+        }))
+    }
+
+    fn batch(&self, destination: NodeId, message: &pb::PlantedMessage) -> Result<Bytes, String> {
+        if message.channel.len() > MAX_CHANNEL_BYTES {
+            let length = message.channel.len();
+            return Err(format!(
+                "a channel has {length} bytes; the most is {MAX_CHANNEL_BYTES}"
+            ));
+        }
+        let header = Header {
+            destination: self.members.name(destination),
+            source: self.members.name(self.node_id(&message.source)?),
+            channel: &message.channel,
+            first_id: message.id,
+        };
+        Ok(header.encode(&[&message.payload]))
+    }
+
+    fn mark(&self, mark: &pb::Mark) -> Result<Mark, String> {
+        let phase = PHASES
+            .iter()
+            .find(|pair| pair.1 == mark.phase())
+            .ok_or("a mark has no valid phase")?;
+        let role = ROLES
+            .iter()
+            .find(|pair| pair.1 == mark.role())
+            .ok_or("a mark has no valid role")?;
+        let rank = Rank {
+            initiator: self.node_id(&mark.initiator)?,
+            neighbour: self.node_id(&mark.initiator_link)?,
+        };
+        Ok(Mark {
+            token: Token {
+                rank,
+                nonce: mark.nonce,
+            },
+            position: mark.position,
+            phase: phase.0,
+            role: role.0,
+            seal: mark.seal,
+            offer: mark.offer,
+            link: 0,
+        })
+    }
+
+    fn node_id(&self, name: &str) -> Result<NodeId, String> {
+        match self.members.id(name) {
+            Some(id) => Ok(id),
+            None if self.is_strict && !name.is_empty() => Err(self.members.not_a_member(name)),
+            None => Ok(NodeId::STRANGER),
+        }
+    }
+
+    fn link_id(&self, name: &str) -> Result<LinkId, String> {
+        match self.members.link(name) {
+            Some(link) => Ok(link),
+            None if self.is_strict && !name.is_empty() => Err(self.members.not_a_neighbour(name)),
+            None => Ok(self.members.identity().neighbours.len()),
+        }
+    }
+}
