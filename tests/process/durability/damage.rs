@@ -4,9 +4,10 @@ use super::{stored, wait_for_inbox};
 use crate::{
     field_reports::{assert_arrivals, both_ways, numbered, wait_for_progress},
     isolation::queue,
-    support::{Finished, TestCluster, run},
+    support::{Finished, TestCluster, assert_exactly_once, run, wait_until},
 };
-use snaptree::cluster::free_addresses;
+use snaptree::{cluster::free_addresses, ledger::Load};
+use snaptree_daemon::config::StorageMode;
 use snaptree_proto::v1::QueueKind;
 use std::{
     collections::BTreeMap,
@@ -109,7 +110,7 @@ async fn a_flipped_bit_is_reported_never_delivered_and_costs_only_its_batch() {
 #[tokio::test]
 async fn a_bit_that_flips_under_a_running_node_is_never_delivered_and_blocks_nothing() {
     let cluster = TestCluster::planned("chain:2", |config| {
-        config.storage = snaptree_daemon::config::StorageMode::Write;
+        config.storage = StorageMode::Write;
         config.cache_bytes = 0;
     });
     cluster.restart("n0").await.unwrap();
@@ -118,7 +119,7 @@ async fn a_bit_that_flips_under_a_running_node_is_never_delivered_and_blocks_not
     }
     // Idle, it moves its log into the database and lets go of its cached pages.
     let path = data_dir(&cluster, "n0").join("store.db");
-    crate::support::wait_until("the log is empty", async || {
+    wait_until("the log is empty", async || {
         path.with_extension("db-wal").metadata().unwrap().len() == 0
     })
     .await;
@@ -187,9 +188,11 @@ async fn after_a_store_is_lost_cut_overwritten_or_old_every_new_message_arrives_
         drop(fault);
         assert_eq!(dir.join("set-aside").exists(), is_noticed);
         assert_eq!(cluster.status(name).await.problems.is_empty(), !is_noticed);
-        wait_for_progress(&traffic).await;
         traffic.stop_sending();
-        crate::support::assert_exactly_once(traffic).await;
+        for (from, to) in [("n0", "n2"), ("n2", "n0")] {
+            traffic.send(from, &[to], Load::of(2000)).unwrap();
+        }
+        assert!(assert_exactly_once(traffic).await.delivered >= 4000);
     }
 }
 

@@ -6,7 +6,7 @@ mod sample;
 use crate::{
     field_reports::{assert_arrivals, both_ways, numbered, wait_for_progress},
     isolation::queue,
-    support::{TestCluster, assert_exactly_once, request, soon},
+    support::{TestCluster, assert_exactly_once, request, soon, wait_until},
 };
 use snaptree::{
     faults,
@@ -228,5 +228,46 @@ async fn a_backlog_beyond_the_cache_comes_back_from_disk_which_then_shrinks() {
                 disk_bytes(status) < 1 << 20
             })
             .await;
+    }
+}
+
+/// A kill cannot tell `sync` from `write`, so this watches the calls.
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn sync_flushes_to_disk_for_each_answered_send_and_write_does_not() {
+    for (storage, expected) in [(StorageMode::Write, 0..1), (StorageMode::Sync, 10..100)] {
+        let cluster = TestCluster::planned("chain:2", |config| config.storage = storage);
+        cluster.restart("n0").await.unwrap();
+        let (pid, trace) = (
+            cluster.pid("n0").unwrap().unwrap(),
+            cluster.dir().join("trace"),
+        );
+        let mut strace = tokio::process::Command::new("strace");
+        strace.args([
+            "-qf",
+            "-e",
+            "trace=fsync,fdatasync,pwrite64",
+            "-p",
+            &pid.to_string(),
+            "-o",
+        ]);
+        let _strace = strace.arg(&trace).kill_on_drop(true).spawn().unwrap();
+        let calls = |name| {
+            std::fs::read_to_string(&trace)
+                .unwrap_or_default()
+                .matches(name)
+                .count()
+        };
+        wait_until("it is traced", async || {
+            cluster.send("n0", "n1", "early").await;
+            calls("pwrite64(") > 0
+        })
+        .await;
+        let before = calls("sync(");
+        for _ in 0..10 {
+            cluster.send("n0", "n1", "hello").await;
+        }
+        let syncs = calls("sync(") - before;
+        assert!(expected.contains(&syncs), "{storage:?}: {syncs}");
     }
 }

@@ -1,6 +1,6 @@
 //! Every release must open each store in `tests/stores/samples`, so none is ever written again.
 //!
-//! Format 1 is that of n1 in `binary:5`, stopped with something in each of its queues and buffers.
+//! Format 1 is that of n1 in `binary:5`, stopped with something in each queue, an IN and an OUT.
 
 use super::{
     damage::{data_dir, read_files, write_files},
@@ -9,7 +9,7 @@ use super::{
 use crate::{
     field_reports::{assert_arrivals, numbered},
     isolation::{evict, queue, strand_frames},
-    support::TestCluster,
+    support::{TestCluster, wait_for},
 };
 use snaptree_daemon::config::StorageMode;
 use snaptree_proto::v1::{AckRequest, NodeStatus, PauseRequest, QueueKind};
@@ -45,6 +45,10 @@ async fn assert_opens_whole(sample: &Path) {
     let held = held.map(|(kind, key)| queue(&status, kind, key).map_or(0, |queue| queue.messages));
     assert_eq!(held, [1, 2, 1, 1]);
     assert_eq!(frames(&status, "n4"), (false, true));
+    let is_parked = |status: &NodeStatus| queue(status, QueueKind::Parking, "n4").is_some();
+    cluster
+        .wait_for_status("n1", "the frame that was in IN is parked", is_parked)
+        .await;
 
     send_keyed(&cluster, ["n1", "n3"], "a key", b"its key is remembered").await;
     let inbox = cluster.receive("n1", 2).await;
@@ -70,7 +74,7 @@ async fn assert_opens_whole(sample: &Path) {
     at_n3.sort();
     assert!(at_n3 == [numbered(0, 10_000), b"in the outbox".to_vec()]);
     assert_arrivals(&cluster, ["n1", "n3"], 0, 0).await;
-    assert_arrivals(&cluster, ["n1", "n4"], 1, 20).await;
+    assert_arrivals(&cluster, ["n1", "n4"], 2, 20).await;
 }
 
 /// Has a real node write every kind of record, and returns it stopped.
@@ -104,8 +108,18 @@ async fn write_sample() -> TestCluster {
     cluster
         .wait_for_status("n1", "a frame is in OUT", |status| frames(status, "n4").1)
         .await;
-    cluster.traffic().settle().await;
-    cluster.stop().await.unwrap();
+    cluster.send("n0", "n4", numbered(1, 20)).await;
+    cluster
+        .wait_for_status("n1", "a frame is in IN", |status| frames(status, "n0").0)
+        .await;
+    // Or it would park that frame as its links close.
+    cluster
+        .admin("n1")
+        .pause(PauseRequest::default())
+        .await
+        .unwrap();
+    cluster.signal("n1", nix::sys::signal::SIGTERM).unwrap();
+    wait_for("n1 exits", async || cluster.exit_status("n1")).await;
     cluster
 }
 
