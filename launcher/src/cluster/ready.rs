@@ -1,7 +1,10 @@
 //! Waits for nodes to come up, and says why if they do not.
 
 use super::{LocalCluster, POLL};
-use crate::client::{Node, Nodes};
+use crate::{
+    client::{Node, Nodes},
+    exit::Unavailable,
+};
 use anyhow::{Result, bail, ensure};
 use snaptree_daemon::text::printable;
 use std::{
@@ -86,12 +89,15 @@ pub async fn wait_until_linked(nodes: &Nodes, patience: Duration) -> Result<()> 
 
 async fn check_linked(node: &Node) -> Result<()> {
     let (name, status) = (node.name(), node.status().await?);
-    if let Some(link) = status.links.iter().find(|link| !link.up) {
-        let cause = format!("to {} is down: {}", link.neighbour, link.reason);
-        bail!("the link from {name} {}", printable(&cause));
-    }
-    match status.unreachable.iter().chain(&status.wrong_routes).next() {
-        Some(member) => bail!("{name} has no route to {}", printable(member)),
-        None => Ok(()),
-    }
+    let obstacle = if let Some(link) = status.links.iter().find(|link| !link.up) {
+        format!(
+            "the link {name} - {} is down: {}",
+            link.neighbour, link.reason
+        )
+    } else if let Some(member) = status.unreachable.first().or(status.wrong_routes.first()) {
+        format!("{name} has no right route to {member}")
+    } else {
+        return Ok(());
+    };
+    bail!(Unavailable(printable(&obstacle)))
 }

@@ -3,7 +3,10 @@
 //! No forwarding rule can fire in such a ring. Only the token can undo it, by moving one frame
 //! aside into EXT.
 
-use super::milliseconds;
+use super::{
+    milliseconds,
+    shape::{Shape, Side, Slot},
+};
 use crate::{
     client::{Node, Nodes},
     exit::Unavailable,
@@ -26,85 +29,6 @@ use tokio::time::sleep;
 const PAUSE_TIMEOUT: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(10);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
-#[serde(rename_all = "snake_case")]
-pub enum Shape {
-    /// The four buffers of one link, each waiting for the next
-    FullCycle,
-    /// Such a ring, found by a token that starts outside it: seven buffers on three nodes
-    SubCycle,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Side {
-    In,
-    Out,
-}
-
-/// A buffer and its frame, with nodes as positions on the path.
-#[derive(Clone, Copy)]
-struct Slot {
-    side: Side,
-    node: usize,
-    neighbour: usize,
-    destination: usize,
-}
-
-impl Shape {
-    /// How many nodes in a row it takes.
-    pub fn path_len(self) -> usize {
-        match self {
-            Self::FullCycle => 2,
-            Self::SubCycle => 3,
-        }
-    }
-
-    /// Every path that it fits on, given the tree's links.
-    pub fn paths(self, links: &[(String, String)]) -> Vec<Vec<String>> {
-        let pairs = links.iter().map(|(a, b)| vec![a.clone(), b.clone()]);
-        if self == Self::FullCycle {
-            return pairs.collect();
-        }
-        let directed = || links.iter().flat_map(|(a, b)| [(a, b), (b, a)]);
-        let triples = directed().flat_map(|(a, b)| {
-            let onward = directed().filter(move |&(from, to)| from == b && to != a);
-            onward.map(move |(_, c)| vec![a.clone(), b.clone(), c.clone()])
-        });
-        triples.collect()
-    }
-
-    /// In the order in which each waits for the next, which is the token's walk.
-    fn slots(self) -> Vec<Slot> {
-        use Side::{In, Out};
-        let slots: &[_] = match self {
-            Self::FullCycle => &[(In, 0, 1, 1), (Out, 0, 1, 1), (In, 1, 0, 0), (Out, 1, 0, 0)],
-            Self::SubCycle => &[
-                (In, 0, 1, 2),
-                (Out, 0, 1, 2),
-                (In, 1, 0, 2),
-                (Out, 1, 2, 2),
-                (In, 2, 1, 1),
-                (Out, 2, 1, 1),
-                (In, 1, 2, 2),
-            ],
-        };
-        let slot = |&(side, node, neighbour, destination)| Slot {
-            side,
-            node,
-            neighbour,
-            destination,
-        };
-        slots.iter().map(slot).collect()
-    }
-
-    fn rule(self) -> &'static str {
-        match self {
-            Self::FullCycle => "break_full_cycle",
-            Self::SubCycle => "break_sub_cycle",
-        }
-    }
-}
 
 /// A deadlock that has been planted and left to the token.
 pub struct Deadlock {

@@ -1,8 +1,10 @@
 //! Faults injected through `Admin`. Kills and restarts are [`crate::cluster::LocalCluster`]'s.
 
 mod deadlock;
+mod shape;
 
-pub use deadlock::{Broken, Deadlock, Shape};
+pub use deadlock::{Broken, Deadlock};
+pub use shape::Shape;
 
 use crate::{
     client::{Node, Nodes},

@@ -1,7 +1,10 @@
 //! A ledger with its senders and receivers, from the first message to the clean-up.
 
 use super::{Ledger, Load, Tally, receive, send};
-use crate::client::{Node, Nodes};
+use crate::{
+    client::{Node, Nodes},
+    exit::Unavailable,
+};
 use anyhow::{Result, ensure};
 use futures_util::future::join_all;
 use snaptree_proto::v1::{NodeStatus, PurgeRequest, QueueKind};
@@ -89,7 +92,7 @@ impl Traffic {
             }
             if moved.elapsed() > patience {
                 let stuck = "a sender is waiting, and no node has accepted a message for";
-                ensure!(tally.lost > 0, "{stuck} {patience:?}");
+                ensure!(tally.lost > 0, Unavailable(format!("{stuck} {patience:?}")));
                 return Ok(tally);
             }
             sleep(POLL).await;
