@@ -16,12 +16,12 @@ use std::{env, time::Duration};
 
 const EXAMPLES: &str = "\
 Examples:
-  snaptree fault corrupt                     every node
+  snaptree fault corrupt                    # every node
   snaptree fault corrupt n1 n2 --seed 7 --hold-routes 5s
   snaptree fault deadlock --shape sub-cycle
   snaptree fault cut n0 n1
   snaptree fault delay n0 n2 50ms
-  snaptree fault heal                        every link
+  snaptree fault heal                       # every link
   snaptree fault kill n1
   snaptree fault restart n1";
 
@@ -127,7 +127,7 @@ struct Victims {
     /// The nodes to corrupt [default: all]
     #[arg(value_name = "NODE")]
     nodes: Vec<String>,
-    /// The same seed does the same damage [default: random]
+    /// Chooses the damage [default: random]
     #[arg(long)]
     seed: Option<u64>,
 }

@@ -28,8 +28,8 @@ use tokio_util::sync::CancellationToken;
 
 const EXAMPLES: &str = "\
 Examples:
-  snaptree demo                          watch a corrupted tree deliver exactly once
-  snaptree up --tree binary:7 --detach   start seven nodes on this machine
+  snaptree demo                         # watch a corrupted tree deliver exactly once
+  snaptree up --tree binary:7 --detach  # start seven nodes on this machine
   snaptree send --from n3 --to n6 hello
   snaptree recv --at n6 --count 1
   snaptree down

@@ -18,7 +18,7 @@ const EXAMPLES: &str = "\
 Examples:
   snaptree queue list
   snaptree queue list parking --at n1
-  snaptree queue purge outbox --at n3 --for n6      give up on a node that will not return
+  snaptree queue purge outbox --at n3 --for n6     # give up on a node that will not return
   snaptree queue purge dead-letters --all";
 
 /// List or delete waiting messages: outbox, inbox, parking and dead letters

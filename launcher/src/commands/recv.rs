@@ -26,7 +26,7 @@ const EXAMPLES: &str = "\
 Examples:
   snaptree recv --at n6 --count 1
   snaptree recv --at n0 --channel logs | grep ERROR
-  snaptree recv --at n6 --timeout 2s > all.txt      whatever is waiting
+  snaptree recv --at n6 --timeout 2s > all.txt     # whatever is waiting
   snaptree recv --at n6 --count 1 --raw > report.pdf";
 
 /// How long a write that is under way may take after Ctrl-C.

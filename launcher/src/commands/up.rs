@@ -23,7 +23,7 @@ Examples:
   snaptree up --tree binary:7 --detach
   snaptree up --tree sites.csv --storage sync --dir /var/tmp/sites
   snaptree up --tree chain:3 --set max_payload=4194304 --set n1:log.level=debug
-  snaptree up --detach          start the cluster in --dir again, with its stored messages";
+  snaptree up --detach         # start the cluster in --dir again, with its stored messages";
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 

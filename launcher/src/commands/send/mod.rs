@@ -33,7 +33,7 @@ Examples:
   snaptree send --from n3 --to n6 hello
   tail -f app.log | snaptree send --from n3 --to n0 --channel logs
   snaptree send --from n3 --to n6 --file report.pdf
-  snaptree send --from n3 --to n6 --lines orders.txt --key orders-17   safe to run again";
+  snaptree send --from n3 --to n6 --lines orders.txt --key orders-17  # safe to run again";
 
 /// Batches that may await an answer.
 const WINDOW: usize = 4;

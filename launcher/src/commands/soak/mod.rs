@@ -28,7 +28,7 @@ const EXAMPLES: &str = "\
 Examples:
   snaptree soak
   snaptree soak --duration 10m --rate 50000 --seed 7
-  snaptree soak --faults cut,delay,routes       nothing that could harm other traffic
+  snaptree soak --faults cut,delay,routes      # nothing that could harm other traffic
   snaptree soak --faults none --json";
 
 const READY_PATIENCE: Duration = Duration::from_secs(5);

@@ -16,7 +16,7 @@ const EXAMPLES: &str = "\
 Examples:
   snaptree status
   snaptree status --json | jq '.nodes.n0.rules'
-  snaptree status --address 127.0.0.1:7400 --ready      a health probe";
+  snaptree status --address 127.0.0.1:7400 --ready     # a health probe";
 
 /// Show the tree with its links and buffers, and what is waiting where, and why
 ///

@@ -8,7 +8,7 @@ use crate::{
 };
 use anyhow::Result;
 use snaptree_daemon::text::printable;
-use snaptree_proto::v1::{Frame, LinkStatus, Mark, NodeStatus};
+use snaptree_proto::v1::{Frame, LinkStatus, Mark, NodeStatus, QueueKind};
 use snaptree_topology::Tree;
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -42,7 +42,7 @@ pub fn report(nodes: &Nodes, statuses: &Statuses, with_rules: bool) -> String {
         section(
             "Problems",
             &[],
-            problems.chain(rows(troubles)).collect(),
+            problems.chain(troubles(&answers)).collect(),
             "none",
         ),
     ];
@@ -102,7 +102,11 @@ fn summary(status: &NodeStatus) -> String {
         format!("{} accepted", output::number(counters.messages_accepted)),
         format!("{} delivered", output::number(counters.messages_delivered)),
     ];
-    let waiting: u64 = status.queues.iter().map(|queue| queue.messages).sum();
+    let live = status
+        .queues
+        .iter()
+        .filter(|queue| queue.kind() != QueueKind::DeadLetters);
+    let waiting: u64 = live.map(|queue| queue.messages).sum();
     parts.extend((waiting > 0).then(|| format!("{} waiting", output::number(waiting))));
     parts.extend(status.paused.then(|| "PAUSED".to_owned()));
     parts.join(", ")
@@ -171,22 +175,33 @@ fn waiting(status: &NodeStatus) -> Rows {
     rows.collect()
 }
 
-fn troubles(status: &NodeStatus) -> Rows {
-    let mut found = status.problems.clone();
-    for (what, names) in [
-        ("wrong routes to", &status.wrong_routes),
-        ("cannot reach", &status.unreachable),
-        ("holds back messages for the full inbox of", &status.full),
-    ] {
-        let shown = names[..names.len().min(NAMES_SHOWN)].join(", ");
-        match names.len() {
-            0 => {}
-            1..=NAMES_SHOWN => found.push(format!("{what} {shown}")),
-            all => found.push(format!("{what} {shown} and {} more", all - NAMES_SHOWN)),
+/// A problem that many nodes share takes one row.
+fn troubles(answers: &[&NodeStatus]) -> Rows {
+    let mut sufferers = BTreeMap::<_, Vec<_>>::new();
+    for status in answers {
+        let lists = [
+            ("wrong routes to", &status.wrong_routes),
+            ("no way to", &status.unreachable),
+            ("the inbox is full at", &status.full),
+        ];
+        let lists = lists.into_iter().filter(|(_, names)| !names.is_empty());
+        let lists = lists.map(|(what, names)| format!("{what} {}", some_of(names)));
+        for problem in status.problems.iter().cloned().chain(lists) {
+            sufferers
+                .entry(problem)
+                .or_default()
+                .push(status.name.clone());
         }
     }
-    let row = |problem| vec![format!("{}: {problem}", status.name)];
-    found.into_iter().map(row).collect()
+    let row = |(problem, names): (_, Vec<_>)| vec![format!("{}: {problem}", some_of(&names))];
+    sufferers.into_iter().map(row).collect()
+}
+
+fn some_of(names: &[String]) -> String {
+    match names.split_at(names.len().min(NAMES_SHOWN)) {
+        (all, []) => all.join(", "),
+        (first, rest) => format!("{} and {} more", first.join(", "), rest.len()),
+    }
 }
 
 fn rules(answers: &[&NodeStatus]) -> Rows {
