@@ -17,6 +17,7 @@ use std::{
 };
 use tempfile::TempDir;
 use tokio::{io::AsyncWriteExt, process::Command, time::timeout};
+use tonic::{Code, Status};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_snaptree");
 /// How long a test waits for what should happen at once. The machine may be very busy.
@@ -191,6 +192,16 @@ pub async fn assert_exactly_once(traffic: Traffic) -> Tally {
     assert!(tally.is_exactly_once(), "{tally:?}, missing {missing:?}");
     assert!(tally.delivered > 0, "nothing was sent");
     tally
+}
+
+/// Checks a call's code, and that its message names each cause.
+#[track_caller]
+pub fn assert_refused<T: std::fmt::Debug>(reply: Result<T, Status>, code: Code, causes: &[&str]) {
+    let status = reply.unwrap_err();
+    assert_eq!(status.code(), code, "{status}");
+    for cause in causes {
+        assert!(status.message().contains(cause), "no {cause:?} in {status}");
+    }
 }
 
 /// Panics if the future takes longer than [`PATIENCE`].
