@@ -118,7 +118,9 @@ impl Authority {
 }
 
 fn key_in(dir: &SecretDir, file: &str) -> Result<KeyPair> {
-    let pem = dir.read_or_make(file, || Ok(KeyPair::generate()?.serialize_pem()))?;
+    let pem = dir.read_or_make(file, || {
+        Ok(KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem())
+    })?;
     KeyPair::from_pem(&pem).map_err(|_| {
         anyhow!(
             "{} is not an unencrypted PKCS#8 key; `openssl pkcs8 -topk8 -nocrypt` converts others",
