@@ -1,0 +1,181 @@
+"""Checks the manifests for a tree with awkward names. See `run`."""
+
+import copy
+import json
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+schemas = import_module("kubernetes_validate")
+
+BINARY = sys.argv[1]
+VERSIONS = ["1.30", "1.37"]
+# Each of these is something else to YAML, or no name to Kubernetes, or as long as can be.
+LINKS = [("hub", "no"), ("hub", "007"), ("no", "Zürich"), ("no", "l" * 32)]
+NAME = "c" * 19
+FLAGS = ["--image=example.org/snaptree:1", f"--name={NAME}", "--namespace=123"]
+
+
+def snaptree(*arguments: str, env: dict[str, str] | None = None) -> str:
+    return subprocess.check_output([BINARY, *arguments], env=env, text=True, timeout=60)
+
+
+class Cluster:
+    def __init__(self, home: Path) -> None:
+        tree = home / "tree.txt"
+        tree.write_text("".join(f"{a} {b}\n" for a, b in LINKS))
+        text = snaptree(
+            "deploy", "kubernetes", f"--tree={tree}", "--storage-class=ssd", *FLAGS
+        )
+        self.home = home
+        self.objects: list[Any] = list(yaml.safe_load_all(text))
+        self.sets = {
+            environment(s)["SNAPTREE_NAME"]: s for s in self.of_kind("StatefulSet")
+        }
+        self.certs = json.loads(
+            snaptree("certs", f"--tree={tree}", f"--out={home}", "--json")
+        )
+
+    def of_kind(self, kind: str) -> list[Any]:
+        return [item for item in self.objects if item["kind"] == kind]
+
+    def selected(self, labels: dict[str, str]) -> list[str]:
+        pods = {
+            name: s["spec"]["template"]["metadata"] for name, s in self.sets.items()
+        }
+        return [
+            name
+            for name, pod in pods.items()
+            if labels.items() <= pod["labels"].items()
+        ]
+
+
+def container(stateful_set: Any) -> Any:
+    return stateful_set["spec"]["template"]["spec"]["containers"][0]
+
+
+def environment(stateful_set: Any) -> dict[str, str]:
+    return {entry["name"]: entry["value"] for entry in container(stateful_set)["env"]}
+
+
+def objects_fit_the_schemas(cluster: Cluster) -> None:
+    assert len(cluster.objects) == 3 * (len(LINKS) + 1)
+    for item in cluster.objects:
+        for version in VERSIONS:
+            schemas.validate(item, version, strict=True)
+        # The schemas leave names to the server.
+        assert re.fullmatch(r"[a-z][-a-z0-9]{0,50}[a-z0-9]", item["metadata"]["name"])
+
+
+def a_misspelt_field_would_not(cluster: Cluster) -> None:
+    broken = copy.deepcopy(cluster.sets["hub"])
+    container(broken)["readynessProbe"] = container(broken).pop("readinessProbe")
+    try:
+        schemas.validate(broken, VERSIONS[-1], strict=True)
+    except schemas.ValidationError:
+        return
+    raise AssertionError("the schemas accept anything")
+
+
+def policies_open_the_links_and_nothing_else_between_nodes(cluster: Cluster) -> None:
+    allowed: dict[str, set[tuple[str, str, int]]] = {"from": set(), "to": set()}
+    for policy in cluster.of_kind("NetworkPolicy"):
+        [node] = cluster.selected(policy["spec"]["podSelector"]["matchLabels"])
+        for direction, rules in [("from", "ingress"), ("to", "egress")]:
+            for rule in policy["spec"][rules]:
+                ports = {port["port"] for port in rule["ports"]}
+                assert direction in rule or (rules, ports) == ("egress", {53})
+                for peer in rule.get(direction, []):
+                    others = cluster.selected(peer["podSelector"]["matchLabels"])
+                    allowed[direction] |= {
+                        (node, o, port) for o in others for port in ports
+                    }
+    assert allowed["from"] == {(parent, child, 7402) for parent, child in LINKS}
+    assert allowed["to"] == {(child, parent, 7402) for parent, child in LINKS}
+
+
+def on_loopback(cluster: Cluster) -> dict[str, dict[str, str]]:
+    """Each pod's environment, with its mounts, ports and its parent's Service made local."""
+    with ExitStack() as held:
+        sockets = {
+            (node, str(port["containerPort"])): socket.create_server(("127.0.0.1", 0))
+            for node, stateful_set in cluster.sets.items()
+            for port in container(stateful_set)["ports"]
+        }
+        ports = {
+            key: held.enter_context(s).getsockname()[1] for key, s in sockets.items()
+        }
+    services = {
+        s["metadata"]["name"]: s["spec"]["selector"] for s in cluster.of_kind("Service")
+    }
+
+    def localise(node: str, value: str) -> str:
+        if address := re.fullmatch(r"(.+):(\d+)", value):
+            host, port = address.groups()
+            [owner] = [node] if host[0].isdigit() else cluster.selected(services[host])
+            return f"127.0.0.1:{ports[owner, port]}"
+        secrets = cluster.certs["nodes"][node]["dir"]
+        [volume] = cluster.sets[node]["spec"]["template"]["spec"]["volumes"]
+        assert volume["secret"]["secretName"] == f"{NAME}-{Path(secrets).name}"
+        places = {"secrets": secrets, "data": f"{cluster.home}/{node}"}
+        for mount in container(cluster.sets[node])["volumeMounts"]:
+            value = value.replace(mount["mountPath"], places[mount["name"]])
+        return value
+
+    return {
+        node: {
+            name: localise(node, value)
+            for name, value in environment(stateful_set).items()
+        }
+        for node, stateful_set in cluster.sets.items()
+    }
+
+
+def the_pods_commands_make_a_working_tree(cluster: Cluster) -> None:
+    environments = on_loopback(cluster)
+    with ExitStack() as running:
+        for node, env in environments.items():
+            command = [BINARY, *container(cluster.sets[node])["args"]]
+            quiet = env | {"SNAPTREE_LOG__LEVEL": "error"}
+            running.callback(
+                running.enter_context(subprocess.Popen(command, env=quiet)).terminate
+            )
+        deadline = time.monotonic() + 60
+        for node, env in environments.items():
+            probe = container(cluster.sets[node])["readinessProbe"]["exec"]["command"]
+            command = [BINARY, *probe[1:]]
+            while subprocess.run(
+                command, env=env, check=False, capture_output=True
+            ).returncode:
+                assert time.monotonic() < deadline, f"{node} never became ready"
+                time.sleep(0.1)
+        snaptree("send", "--to=Zürich", "hello", env=environments["007"])
+        assert snaptree("recv", "--count=1", env=environments["Zürich"]) == "hello\n"
+
+
+def main() -> None:
+    checks = [
+        objects_fit_the_schemas,
+        a_misspelt_field_would_not,
+        policies_open_the_links_and_nothing_else_between_nodes,
+        the_pods_commands_make_a_working_tree,
+    ]
+    with tempfile.TemporaryDirectory() as home:
+        cluster = Cluster(Path(home))
+        for check in checks:
+            check(cluster)
+            print(f"ok {check.__name__}")
+    print(f"kubernetes: {len(checks)} passed, 0 failed")
+
+
+if __name__ == "__main__":
+    main()
