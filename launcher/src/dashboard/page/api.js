@@ -15,7 +15,11 @@ async function call(path, options) {
 export async function act(action, details = {}) {
   const body = JSON.stringify({ action, ...details });
   try {
-    return await call("api/action", { method: "POST", headers: { "content-type": "application/json" }, body });
+    return await call("api/action", {
+      method: "POST",
+      headers: { "content-type": "application/json" },
+      body,
+    });
   } finally {
     isStale = true;
     wake();

@@ -13,7 +13,9 @@ let view = { x: 0, y: 0, scale: 1 };
 
 /** The pixels that the picture may take. */
 export function room() {
-  const [width, height] = [stage.clientWidth, stage.clientHeight].map((pixels) => Math.max(pixels - 2 * MARGIN_PX, 1));
+  const [width, height] = [stage.clientWidth, stage.clientHeight].map((pixels) =>
+    Math.max(pixels - 2 * MARGIN_PX, 1),
+  );
   return { width, height };
 }
 
@@ -46,14 +48,20 @@ byId("zoom-in").addEventListener("click", () => zoom(1.4));
 byId("zoom-out").addEventListener("click", () => zoom(1 / 1.4));
 byId("zoom-fit").addEventListener("click", () => showWhole());
 
-stage.addEventListener("wheel", (event) => {
-  event.preventDefault();
-  const { left, top, width, height } = stage.getBoundingClientRect();
-  zoom(Math.exp(-event.deltaY / 400), event.clientX - left - width / 2, event.clientY - top - height / 2);
-}, { passive: false });
+stage.addEventListener(
+  "wheel",
+  (event) => {
+    event.preventDefault();
+    const { left, top, width, height } = stage.getBoundingClientRect();
+    zoom(Math.exp(-event.deltaY / 400), event.clientX - left - width / 2, event.clientY - top - height / 2);
+  },
+  { passive: false },
+);
 
 let grip = null;
-stage.addEventListener("pointerdown", (event) => (grip = { x: event.clientX, y: event.clientY, view }));
+stage.addEventListener("pointerdown", (event) => {
+  grip = { x: event.clientX, y: event.clientY, view };
+});
 stage.addEventListener("pointermove", (event) => {
   if (!grip || !event.buttons) return;
   const [dx, dy] = [event.clientX - grip.x, event.clientY - grip.y];
@@ -62,4 +70,6 @@ stage.addEventListener("pointermove", (event) => {
   stage.setPointerCapture(event.pointerId);
   look({ ...view, x: grip.view.x - dx / view.scale, y: grip.view.y - dy / view.scale });
 });
-stage.addEventListener("pointerup", () => (grip = null));
+stage.addEventListener("pointerup", () => {
+  grip = null;
+});

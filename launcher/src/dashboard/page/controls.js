@@ -27,19 +27,30 @@ function on(id, type, work) {
     event.preventDefault();
     if (control.hasAttribute("aria-busy")) return;
     setAttribute(control, "aria-busy", true);
-    work().catch(complain).finally(() => setAttribute(control, "aria-busy", null));
+    work()
+      .catch(complain)
+      .finally(() => setAttribute(control, "aria-busy", null));
   });
 }
 
-on("send-form", "submit", () => perform("Sent", "send", { from: value("from"), to: value("to"), text: value("text") }));
+on("send-form", "submit", () =>
+  perform("Sent", "send", { from: value("from"), to: value("to"), text: value("text") }),
+);
 on("rate", "change", () => perform("Traffic", "traffic", { rate: Number(value("rate")) }));
-on("corrupt", "click", () => perform("Corrupted", "corrupt", { node: value("victim") || null, hold_routes_ms: HOLD_ROUTES_MS }));
+on("corrupt", "click", () =>
+  perform("Corrupted", "corrupt", { node: value("victim") || null, hold_routes_ms: HOLD_ROUTES_MS }),
+);
 on("cut", "click", () => perform("Cut", "cut", { link: value("link").split(" ") }));
 on("heal", "click", () => perform("Healed", "heal", { link: value("link").split(" ") }));
-on("deadlock", "click", () => watchSlowly(async () => {
-  const { path } = await perform("Deadlock", "deadlock", { sub_cycle: value("shape") === "sub_cycle", node: selectedNode });
-  closeUp(path);
-}));
+on("deadlock", "click", () =>
+  watchSlowly(async () => {
+    const { path } = await perform("Deadlock", "deadlock", {
+      sub_cycle: value("shape") === "sub_cycle",
+      node: selectedNode,
+    });
+    closeUp(path);
+  }),
+);
 
 /** `choices` are [value, text]. An open menu is disturbed only when they change. */
 function offer(id, choices, preferred) {
@@ -59,7 +70,10 @@ export function showControls({ nodes, ledger }, graph) {
   offer("from", choices, leaves[0]);
   offer("to", choices, leaves.at(-1));
   offer("victim", [["", "every node"], ...choices]);
-  offer("link", linksOf(graph).map(([a, b]) => [`${a} ${b}`, `${a} – ${b}`]));
+  offer(
+    "link",
+    linksOf(graph).map(([a, b]) => [`${a} ${b}`, `${a} – ${b}`]),
+  );
   const rate = byId("rate");
   if (!rate.hasAttribute("aria-busy") && rate.value !== String(ledger.rate)) rate.value = ledger.rate;
 
@@ -74,5 +88,6 @@ export function aimAt(selection) {
   selectedNode = selection?.node;
   if (selection?.link) byId("link").value = selection.link;
   // A node that the dashboard was not given has no option; that must not read as every node.
-  else if ([...byId("victim").options].some((option) => option.value === selectedNode)) byId("victim").value = selectedNode;
+  else if ([...byId("victim").options].some((option) => option.value === selectedNode))
+    byId("victim").value = selectedNode;
 }

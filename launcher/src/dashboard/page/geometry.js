@@ -4,8 +4,24 @@
 export function sizesFor(names) {
   const hasNamesInside = names.every((name) => /^[ -~]{1,4}$/.test(name));
   return names.length <= 16
-    ? { node: hasNamesInside ? 19 : 16, buffer: 22, lane: 14, font: 13, link: 128, hasText: true, hasNamesInside }
-    : { node: hasNamesInside ? 15 : 10, buffer: 10, lane: 6.5, font: 12.5, link: 66, hasText: false, hasNamesInside };
+    ? {
+        node: hasNamesInside ? 19 : 16,
+        buffer: 22,
+        lane: 14,
+        font: 13,
+        link: 128,
+        hasText: true,
+        hasNamesInside,
+      }
+    : {
+        node: hasNamesInside ? 15 : 10,
+        buffer: 10,
+        lane: 6.5,
+        font: 12.5,
+        link: 66,
+        hasText: false,
+        hasNamesInside,
+      };
 }
 
 export const along = ([x, y], angle, ahead, aside = 0) => [
@@ -45,10 +61,19 @@ function placeEnds(name, graph, points, sizes) {
 function placeLabel(name, at, angle, isRadial, sizes) {
   const chars = [...name];
   if (sizes.hasNamesInside) {
-    return { text: name, at, font: Math.min(sizes.font, (sizes.node * 3.1) / chars.length), anchor: "inside", spots: [] };
+    return {
+      text: name,
+      at,
+      font: Math.min(sizes.font, (sizes.node * 3.1) / chars.length),
+      anchor: "inside",
+      spots: [],
+    };
   }
-  const text = chars.length > MAX_LABEL_CHARS ? `${chars.slice(0, 12).join("")}…${chars.slice(-7).join("")}` : name;
-  const width = [...text].reduce((sum, char) => sum + (char > "\u2e7f" ? 1 : /\p{Lu}/u.test(char) ? 0.75 : 0.58), 0) * sizes.font;
+  const text =
+    chars.length > MAX_LABEL_CHARS ? `${chars.slice(0, 12).join("")}…${chars.slice(-7).join("")}` : name;
+  const width =
+    [...text].reduce((sum, char) => sum + (char > "\u2e7f" ? 1 : /\p{Lu}/u.test(char) ? 0.75 : 0.58), 0) *
+    sizes.font;
   const isLeftward = Math.cos(angle) < 0;
   const isCentred = !isRadial && Math.abs(Math.cos(angle)) < 0.35;
   const start = along(at, angle, sizes.node + sizes.buffer + (isCentred ? 10 : 5));
@@ -58,7 +83,14 @@ function placeLabel(name, at, angle, isRadial, sizes) {
     spots.push(along(start, heading, isCentred ? ahead - width / 2 : ahead));
   }
   const turn = isRadial ? angle + (isLeftward ? Math.PI : 0) : 0;
-  return { text, at: start, font: sizes.font, turn, anchor: isCentred ? "middle" : isLeftward ? "end" : "start", spots };
+  return {
+    text,
+    at: start,
+    font: sizes.font,
+    turn,
+    anchor: isCentred ? "middle" : isLeftward ? "end" : "start",
+    spots,
+  };
 }
 
 /** Map from name to { at, ends, ext, label }. EXT and the name go in the widest gap between links. */
@@ -70,7 +102,13 @@ export function furnish(graph, points, sizes) {
     const open = widest ? widest.angle + widest.gapAfter / 2 : Math.PI / 2;
     const ext = along(at, open, sizes.node + sizes.buffer / 2 + 1);
     const isHemmedIn = widest?.gapAfter < 0.55 * Math.PI;
-    const label = placeLabel(name, at, open, isHemmedIn || (ends.length === 1 && sizes.hasTurnedNames), sizes);
+    const label = placeLabel(
+      name,
+      at,
+      open,
+      isHemmedIn || (ends.length === 1 && sizes.hasTurnedNames),
+      sizes,
+    );
     return [name, { name, at, ends: new Map(ends.map((end) => [end.neighbour, end])), ext, label }];
   };
   return new Map([...graph.keys()].map(place));
@@ -82,7 +120,9 @@ export function discs(places, sizes) {
     { at: owner.at, radius: sizes.node + 1, owner },
     { at: owner.ext, radius: sizes.buffer / 2, owner },
     ...owner.label.spots.map((at) => ({ at, radius: sizes.font / 2, owner })),
-    ...[...owner.ends.values()].flatMap((end) => [end.IN, end.OUT].map((at) => ({ at, radius: sizes.buffer * 0.55, owner }))),
+    ...[...owner.ends.values()].flatMap((end) =>
+      [end.IN, end.OUT].map((at) => ({ at, radius: sizes.buffer * 0.55, owner })),
+    ),
   ]);
 }
 
@@ -101,23 +141,33 @@ export function* collisions(places, sizes) {
   }
   const all = discs(places, sizes).sort((a, b) => a.at[0] - b.at[0]);
   for (const [index, a] of all.entries()) {
-    for (let next = index + 1; next < all.length && all[next].at[0] - a.at[0] < a.radius + sizes.node + 1; next++) {
+    for (
+      let next = index + 1;
+      next < all.length && all[next].at[0] - a.at[0] < a.radius + sizes.node + 1;
+      next++
+    ) {
       const b = all[next];
-      if (a.owner !== b.owner && distance(a.at, b.at) < a.radius + b.radius) yield [a.owner.name, b.owner.name];
+      if (a.owner !== b.owner && distance(a.at, b.at) < a.radius + b.radius)
+        yield [a.owner.name, b.owner.name];
     }
   }
   for (const { name, at, ends } of places.size > MAX_NODES_KEPT_OFF_LINKS ? [] : places.values()) {
     for (const end of [...ends.values()].filter(({ neighbour }) => name < neighbour)) {
       for (const other of places.values()) {
         const isEnd = other.name === name || other.name === end.neighbour;
-        if (!isEnd && distanceToLink(other.at, at, end) < sizes.node + sizes.lane) yield [other.name, other.name];
+        if (!isEnd && distanceToLink(other.at, at, end) < sizes.node + sizes.lane)
+          yield [other.name, other.name];
       }
     }
   }
 }
 
 export function bounds(spots) {
-  const [left, top] = [0, 1].map((axis) => spots.reduce((least, { at, radius = 0 }) => Math.min(least, at[axis] - radius), Infinity));
-  const [right, bottom] = [0, 1].map((axis) => spots.reduce((most, { at, radius = 0 }) => Math.max(most, at[axis] + radius), -Infinity));
+  const [left, top] = [0, 1].map((axis) =>
+    spots.reduce((least, { at, radius = 0 }) => Math.min(least, at[axis] - radius), Infinity),
+  );
+  const [right, bottom] = [0, 1].map((axis) =>
+    spots.reduce((most, { at, radius = 0 }) => Math.max(most, at[axis] + radius), -Infinity),
+  );
   return { left, top, width: right - left, height: bottom - top };
 }

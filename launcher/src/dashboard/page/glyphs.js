@@ -10,16 +10,24 @@ export const moved = ([x, y], angle = 0) => `translate(${x} ${y}) rotate(${degre
 export function buffer(kind, at, angle, sizes, outward = 1) {
   const half = sizes.buffer / 2;
   const outline = `M${-half} ${-half}H${half * 0.65}L${half * 1.25} 0L${half * 0.65} ${half}H${-half}Z`;
-  const box = kind === "EXT"
-    ? svg("circle", { class: "box", r: half })
-    : svg("path", { class: "box", d: outline, transform: moved([0, 0], angle) });
+  const box =
+    kind === "EXT"
+      ? svg("circle", { class: "box", r: half })
+      : svg("path", { class: "box", d: outline, transform: moved([0, 0], angle) });
   const content = svg("text", { class: "content" });
   const letter = svg("text", {});
   const aside = outward * (half + 4.5);
   const badgeAt = [-aside * Math.sin(angle), aside * Math.cos(angle)];
   const badge = svg("g", { class: "badge", transform: moved(badgeAt) }, svg("circle", { r: 6.5 }), letter);
   const title = svg("title", {});
-  const element = svg("g", { class: "buffer", "data-kind": kind, transform: moved(at) }, title, box, content, badge);
+  const element = svg(
+    "g",
+    { class: "buffer", "data-kind": kind, transform: moved(at) },
+    title,
+    box,
+    content,
+    badge,
+  );
 
   /** `state` is undefined while the node does not answer. */
   const show = (state, description = "") => {
@@ -40,6 +48,10 @@ export function warning(at) {
 }
 
 export const cross = (at, size) =>
-  svg("path", { class: "cross", transform: moved(at), d: `M${-size} ${-size}L${size} ${size}M${-size} ${size}L${size} ${-size}` });
+  svg("path", {
+    class: "cross",
+    transform: moved(at),
+    d: `M${-size} ${-size}L${size} ${size}M${-size} ${size}L${size} ${-size}`,
+  });
 
 export const trail = (d, phase) => svg("path", { class: "trail", d, "data-phase": phase });

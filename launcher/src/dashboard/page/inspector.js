@@ -15,7 +15,9 @@ function describeEnd(heading, link) {
   ];
 }
 
-const describeSilence = (node) => [html("p", { class: "bad" }, node?.error ?? "The dashboard was not given this node's address.")];
+const describeSilence = (node) => [
+  html("p", { class: "bad" }, node?.error ?? "The dashboard was not given this node's address."),
+];
 
 function describeNode(node) {
   if (!node?.links) return describeSilence(node);
@@ -23,7 +25,11 @@ function describeNode(node) {
   const unlisted = node.wrong_route_count - node.wrong_routes.length;
   const routes = node.wrong_routes.map(({ to, via }) => `${to} via ${via ?? "nothing"}`).join(", ");
   return [
-    html("p", { class: "hint" }, `${count(degree, "link")}, so ${count(2 * degree + 1, "buffer")}. Process ${node.pid}, storage ${node.storage}.`),
+    html(
+      "p",
+      { class: "hint" },
+      `${count(degree, "link")}, so ${count(2 * degree + 1, "buffer")}. Process ${node.pid}, storage ${node.storage}.`,
+    ),
     ...node.problems.map((problem) => html("p", { class: "bad" }, problem)),
     routes && line("Wrong routes", unlisted ? `${routes} and ${unlisted} more` : routes, "warn"),
     ...node.queues.map((queue) => line("Waiting", waiting(queue))),
@@ -42,5 +48,8 @@ export function showInspector(nodes, selection) {
     return link ? describeEnd(`At ${name}`, link) : describeSilence(find(name));
   };
   setText(byId("inspector-title"), names.join(" – "));
-  setChildren(byId("inspector-body"), selection.link ? names.flatMap(describeLinkAt) : describeNode(find(selection.node)));
+  setChildren(
+    byId("inspector-body"),
+    selection.link ? names.flatMap(describeLinkAt) : describeNode(find(selection.node)),
+  );
 }

@@ -22,7 +22,9 @@ export function graphOf(nodes) {
     }
   }
   const inOrder = new Intl.Collator("en", { numeric: true }).compare;
-  return new Map([...graph.keys()].sort(inOrder).map((name) => [name, new Set([...graph.get(name)].sort(inOrder))]));
+  return new Map(
+    [...graph.keys()].sort(inOrder).map((name) => [name, new Set([...graph.get(name)].sort(inOrder))]),
+  );
 }
 
 /** Each link once, as [a, b]. */
@@ -36,7 +38,8 @@ export function linksOf(graph) {
 
 const clamp = (value, most) => Math.min(Math.max(value, 1 / most), most);
 
-const scaled = (points, wide, high) => new Map([...points].map(([name, [x, y]]) => [name, [x * wide, y * high]]));
+const scaled = (points, wide, high) =>
+  new Map([...points].map(([name, [x, y]]) => [name, [x * wide, y * high]]));
 
 /** `scale` is how large it can be shown in `room`. */
 function measure(graph, points, sizes, room) {
@@ -55,31 +58,41 @@ function spread(graph, points, sizes, room, leastScale) {
     const unit = 0.6 * sizes.link * GROWTH ** round;
     const layout = measure(graph, scaled(points, unit * stretch, unit / stretch), sizes, room);
     if (layout.scale <= leastScale) break;
-    if (isClear(layout)) return layout;
+    if (round === MAX_SPREADS || isClear(layout)) return layout;
   }
   return null;
 }
 
 /** Moves outwards, each in its wedge, only the nodes that collide. */
-function pushOut(graph, order, sizes, room) {
+function pushOut(graph, order, sizes, room, leastScale) {
   const stretch = Math.sqrt(clamp(room.width / room.height, 1.6));
   const byName = new Map(order.map((entry) => [entry.name, entry]));
   for (const entry of order) entry.radius = entry.parent ? (2 * sizes.node) / entry.wedge : 0;
   for (let round = 0; ; round++) {
-    for (const entry of order.slice(1)) entry.radius = Math.max(entry.radius, entry.parent.radius + 0.75 * sizes.link);
-    const points = new Map(order.map(({ name, angle, radius }) => [name, [radius * Math.cos(angle), radius * Math.sin(angle)]]));
+    for (const entry of order.slice(1))
+      entry.radius = Math.max(entry.radius, entry.parent.radius + 0.75 * sizes.link);
+    const points = new Map(
+      order.map(({ name, angle, radius }) => [name, [radius * Math.cos(angle), radius * Math.sin(angle)]]),
+    );
     const layout = measure(graph, scaled(points, stretch, 1 / stretch), sizes, room);
+    if (layout.scale <= leastScale) return null;
     const outer = (a, b) => (a.radius > b.radius ? a : b);
-    const crowded = new Set([...collisions(layout.places, sizes)].map((pair) => outer(...pair.map((name) => byName.get(name)))));
+    const crowded = new Set(
+      [...collisions(layout.places, sizes)].map((pair) => outer(...pair.map((name) => byName.get(name)))),
+    );
     crowded.delete(order[0]);
-    if (crowded.size === 0 || round === MAX_PUSHES) return layout;
+    if (crowded.size === 0) return layout;
+    if (round === MAX_PUSHES)
+      return spread(graph, scaled(points, 1 / sizes.link, 1 / sizes.link), sizes, room, leastScale);
     for (const entry of crowded) entry.radius += sizes.link / 12 + round / 6;
   }
 }
 
 function fill(graph, layout, room) {
   const scale = Math.min(layout.scale, MAX_SCALE);
-  const [wide, high] = ["width", "height"].map((side) => Math.min(room[side] / scale / layout.box[side], MAX_SLACK));
+  const [wide, high] = ["width", "height"].map((side) =>
+    Math.min(room[side] / scale / layout.box[side], MAX_SLACK),
+  );
   const filled = measure(graph, scaled(layout.points, wide, high), layout.sizes, room);
   return isClear(filled) ? filled : layout;
 }
@@ -88,13 +101,14 @@ function fill(graph, layout, room) {
 export function layOut(graph, root, room) {
   const sizes = sizesFor([...graph.keys()]);
   const radialSizes = { ...sizes, hasTurnedNames: !sizes.hasText };
-  const radial = [0, 0.5].map((bonus) => pushOut(graph, wedges(graph, root, bonus), radialSizes, room));
-  let best = radial[0].scale >= radial[1].scale ? radial[0] : radial[1];
-  let bestScore = Math.min(best.scale, MAX_SCALE);
-  for (const { points, merit } of rows(graph, root, room.width / room.height)) {
-    const layout = spread(graph, points, sizes, room, bestScore / merit);
+  let [best, bestScore] = [null, 0];
+  const consider = (layout, merit) => {
     const score = layout && merit * Math.min(layout.scale, MAX_SCALE);
     if (score > bestScore) [best, bestScore] = [layout, score];
+  };
+  for (const { points, merit } of rows(graph, root, room.width / room.height)) {
+    consider(spread(graph, points, sizes, room, bestScore / merit), merit);
   }
+  for (const order of wedges(graph, root)) consider(pushOut(graph, order, radialSizes, room, bestScore), 1);
   return fill(graph, best, room);
 }

@@ -17,10 +17,17 @@ function sample(kind, state, x = 25) {
   return glyph.element;
 }
 
-byId("phases").append(...Object.entries(PHASES).map(([phase, { letter, name, meaning }]) => {
-  const badge = svg("g", { class: "badge", transform: "translate(7 11)" }, svg("circle", { r: 8 }), svg("text", {}, letter));
-  return entry({ "data-phase": phase }, [trail("M19 11H50", phase), badge], name, meaning);
-}));
+byId("phases").append(
+  ...Object.entries(PHASES).map(([phase, { letter, name, meaning }]) => {
+    const badge = svg(
+      "g",
+      { class: "badge", transform: "translate(7 11)" },
+      svg("circle", { r: 8 }),
+      svg("text", {}, letter),
+    );
+    return entry({ "data-phase": phase }, [trail("M19 11H50", phase), badge], name, meaning);
+  }),
+);
 
 const lane = (kind = "") => svg("path", { class: `lane ${kind}`, d: "M0 11H50" });
 
@@ -29,7 +36,12 @@ byId("symbols").append(
   entry({}, sample("IN", { frame: {} }), "Frame", "messages for one node"),
   entry({}, sample("IN", { spent: true }), "Spent", "the frame has moved on"),
   entry({}, sample("EXT", {}), "EXT", "a node's one spare buffer"),
-  entry({}, svg("g", { class: "node misrouting" }, lane("wrong"), warning([25, 11])), "Wrong routes", "lead this way"),
+  entry(
+    {},
+    svg("g", { class: "node misrouting" }, lane("wrong"), warning([25, 11])),
+    "Wrong routes",
+    "lead this way",
+  ),
   entry({}, svg("g", { class: "road down" }, lane(), cross([25, 11], 5)), "Link down", ""),
 );
 
@@ -37,5 +49,6 @@ byId("symbols").append(
 export function showPhases(nodes) {
   const links = nodes.flatMap((node) => node.links ?? []);
   const present = new Set(links.flatMap((link) => [link.in.mark?.phase, link.out.mark?.phase]));
-  for (const item of byId("phases").children) item.classList.toggle("active", present.has(item.dataset.phase));
+  for (const item of byId("phases").children)
+    item.classList.toggle("active", present.has(item.dataset.phase));
 }

@@ -40,6 +40,8 @@ function select(chosen) {
 
 onSelect(select);
 byId("inspector-close").addEventListener("click", () => select(null));
-say("Each circle is a running process",
-  "Corrupt them all, then send a message: it still arrives exactly once. Or plant a deadlock and watch the token break it, one rule at a time. Click a node to look inside.");
+say(
+  "Each circle is a running process",
+  "Corrupt them all, then send a message: it still arrives exactly once. Or plant a deadlock and watch the token break it, one rule at a time. Click a node to look inside.",
+);
 poll(show);

@@ -22,9 +22,16 @@ export function tellStep(fired) {
   const [name, where] = [ruleName(fired.rule), place(fired.node, fired.buffer, fired.neighbour)];
   const label = fired.paper_label ? `${fired.paper_label} in the paper` : "not in the paper";
   spotlight(fired);
-  caption(html("h3", {}, name, html("span", { class: "chip" }, label), html("span", { class: "hint" }, where)), fired.explanation);
-  const entry = html("li", { class: "pair", title: fired.explanation },
-    html("span", {}, html("b", {}, name), ` ${fired.paper_label}`), html("span", {}, where));
+  caption(
+    html("h3", {}, name, html("span", { class: "chip" }, label), html("span", { class: "hint" }, where)),
+    fired.explanation,
+  );
+  const entry = html(
+    "li",
+    { class: "pair", title: fired.explanation },
+    html("span", {}, html("b", {}, name), ` ${fired.paper_label}`),
+    html("span", {}, where),
+  );
   steps = [entry, ...steps].slice(0, MAX_STEPS);
   byId("steps").replaceChildren();
   setList("steps", steps);

@@ -37,7 +37,8 @@ async function step() {
 
 function startSlowMotion(delayMs, endsAtRest) {
   endSlowMotion();
-  const run = (slowMotion = { endsAtRest });
+  const run = { endsAtRest };
+  slowMotion = run;
   const tick = async () => {
     if (!isPaused) return endSlowMotion();
     const fired = document.hidden || (await step());
@@ -46,14 +47,18 @@ function startSlowMotion(delayMs, endsAtRest) {
       endSlowMotion();
       await setPaused(false);
       showWhole();
-      return say("At rest again", "No rule is enabled any more, and the nodes are back at full speed. The ledger counts the planted messages.");
+      return say(
+        "At rest again",
+        "No rule is enabled any more, and the nodes are back at full speed. The ledger counts the planted messages.",
+      );
     }
     run.timer = setTimeout(guardedTick, STEP_MS);
   };
-  const guardedTick = () => tick().catch((error) => {
-    endSlowMotion();
-    complain(error);
-  });
+  const guardedTick = () =>
+    tick().catch((error) => {
+      endSlowMotion();
+      complain(error);
+    });
   run.timer = setTimeout(guardedTick, delayMs);
 }
 
@@ -73,7 +78,10 @@ const COMMANDS = {
   },
   async slow() {
     await setPaused(true);
-    say("Slow motion", "One rule fires at a time, whenever one is enabled. Send a message or corrupt a node to give them work.");
+    say(
+      "Slow motion",
+      "One rule fires at a time, whenever one is enabled. Send a message or corrupt a node to give them work.",
+    );
     startSlowMotion(STEP_MS, false);
   },
   async step() {
@@ -90,7 +98,8 @@ for (const [id, command] of Object.entries(COMMANDS)) {
 }
 
 document.addEventListener("keydown", (event) => {
-  if (event.target.closest("input, select") || event.ctrlKey || event.metaKey || event.altKey || event.repeat) return;
+  if (event.target.closest("input, select") || event.ctrlKey || event.metaKey || event.altKey || event.repeat)
+    return;
   if (event.key === "s") byId("step").click();
   if (event.key === "p") byId(isPaused && !slowMotion ? "run" : "pause").click();
 });

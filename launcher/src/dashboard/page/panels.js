@@ -24,24 +24,40 @@ export function showOffline() {
 
 function showHealth({ cluster, nodes }) {
   const silent = nodes.filter((node) => node.error).length;
-  const downEnds = nodes.flatMap(({ name, links = [] }) => links.filter((link) => !link.up).map((link) => [name, link.neighbour]));
+  const downEnds = nodes.flatMap(({ name, links = [] }) =>
+    links.filter((link) => !link.up).map((link) => [name, link.neighbour]),
+  );
   const down = new Set(downEnds.map((ends) => ends.sort().join(" "))).size;
   const wrong = nodes.reduce((sum, node) => sum + (node.wrong_route_count ?? 0), 0);
   const isAnyUp = silent < nodes.length;
   document.title = cluster && cluster !== "snaptree" ? `${cluster} · snaptree` : "snaptree";
   setChildren(byId("health"), [
-    silent ? chip(`${silent} of ${count(nodes.length, "node")} not answering`, "bad") : chip(count(nodes.length, "node")),
+    silent
+      ? chip(`${silent} of ${count(nodes.length, "node")} not answering`, "bad")
+      : chip(count(nodes.length, "node")),
     isAnyUp && (down ? chip(`${count(down, "link")} down`, "bad") : chip("links up", "good")),
     isAnyUp && (wrong ? chip(count(wrong, "wrong route"), "warn") : chip("routes right", "good")),
   ]);
 }
 
 function showLedger(ledger) {
-  setChildren(byId("ledger"), FIGURES.map(([key, label, title, tone]) =>
-    html("div", { title }, html("dt", {}, label), html("dd", { "data-figure": key, class: ledger[key] ? tone : null }, number(ledger[key])))));
+  setChildren(
+    byId("ledger"),
+    FIGURES.map(([key, label, title, tone]) =>
+      html(
+        "div",
+        { title },
+        html("dt", {}, label),
+        html("dd", { "data-figure": key, class: ledger[key] ? tone : null }, number(ledger[key])),
+      ),
+    ),
+  );
   const hasFailed = ledger.lost + ledger.duplicated + ledger.misdelivered > 0;
   const isSettled = ledger.sent > 0 && ledger.on_the_way === 0;
-  setText(byId("verdict"), hasFailed ? "✗ not exactly once" : isSettled ? "✓ exactly once" : "of what this page sends");
+  setText(
+    byId("verdict"),
+    hasFailed ? "✗ not exactly once" : isSettled ? "✓ exactly once" : "of what this page sends",
+  );
   setAttribute(byId("verdict"), "class", hasFailed ? "bad" : isSettled ? "good" : null);
   const notes = [
     ledger.misdelivered && `${number(ledger.misdelivered)} arrived changed or at the wrong node.`,
@@ -53,9 +69,17 @@ function showLedger(ledger) {
 
 function arrival({ from, at, text, took_ms }) {
   const isGhost = took_ms === null;
-  return html("li", { class: isGhost ? "hint" : null },
-    html("div", { class: "pair" }, html("b", {}, isGhost ? `a ghost at ${at}` : `${from} → ${at}`), html("span", {}, isGhost ? "" : duration(took_ms))),
-    html("code", { class: "payload", title: text }, text));
+  return html(
+    "li",
+    { class: isGhost ? "hint" : null },
+    html(
+      "div",
+      { class: "pair" },
+      html("b", {}, isGhost ? `a ghost at ${at}` : `${from} → ${at}`),
+      html("span", {}, isGhost ? "" : duration(took_ms)),
+    ),
+    html("code", { class: "payload", title: text }, text),
+  );
 }
 
 export function showPanels(state) {
@@ -64,14 +88,32 @@ export function showPanels(state) {
   showLedger(ledger);
   setList("arrivals", ledger.arrivals.map(arrival));
 
-  const problems = nodes.flatMap((node) => node.error ?? node.problems.map((problem) => `${node.name}: ${problem}`));
-  setList("problems", [ledger.problem, ...problems].filter(Boolean).slice(0, MAX_LISTED).map((text) => html("li", { class: "bad" }, text)));
+  const problems = nodes.flatMap(
+    (node) => node.error ?? node.problems.map((problem) => `${node.name}: ${problem}`),
+  );
+  setList(
+    "problems",
+    [ledger.problem, ...problems]
+      .filter(Boolean)
+      .slice(0, MAX_LISTED)
+      .map((text) => html("li", { class: "bad" }, text)),
+  );
 
   const queues = nodes.flatMap(({ name, queues = [] }) => queues.map((queue) => ({ name, ...queue })));
   const stuck = queues.filter((queue) => queue.oldest_ms >= MIN_WAIT_MS && queue.kind !== "dead_letters");
   stuck.sort((a, b) => b.oldest_ms - a.oldest_ms);
-  setList("waiting", stuck.slice(0, MAX_LISTED).map((queue) => html("li", {}, html("b", {}, queue.name), ` ${waiting(queue)}`)));
+  setList(
+    "waiting",
+    stuck
+      .slice(0, MAX_LISTED)
+      .map((queue) => html("li", {}, html("b", {}, queue.name), ` ${waiting(queue)}`)),
+  );
 
   const fired = Object.entries(rules).filter(([, times]) => times > 0);
-  setList("rules", fired.map(([rule, times]) => html("li", { class: "pair" }, html("span", {}, ruleName(rule)), html("span", {}, number(times)))));
+  setList(
+    "rules",
+    fired.map(([rule, times]) =>
+      html("li", { class: "pair" }, html("span", {}, ruleName(rule)), html("span", {}, number(times))),
+    ),
+  );
 }

@@ -18,7 +18,9 @@ function ceiling(value) {
 function draw(now) {
   const top = ceiling(Math.max(5, ...samples.map((sample) => sample.rate)));
   const x = (time) => Math.max(0, WIDTH * (1 - (now - time) / SPAN_MS));
-  const curve = samples.map(({ time, rate }) => `${x(time)} ${BOTTOM - ((BOTTOM - TOP) * rate) / top}`).join("L");
+  const curve = samples
+    .map(({ time, rate }) => `${x(time)} ${BOTTOM - ((BOTTOM - TOP) * rate) / top}`)
+    .join("L");
   setChildren(byId("plot"), [
     svg("path", { class: "grid", d: `M0 ${TOP}H${WIDTH}M0 ${BOTTOM}H${WIDTH}` }),
     svg("text", { y: TOP - 4 }, number(top)),
@@ -35,7 +37,9 @@ export function showPlot(nodes) {
   const counts = new Map(nodes.map((node) => [node.name, node.delivered]));
   if (previous) {
     // A node that was silent has no count, and one that restarted counts from 0 again.
-    const gains = [...counts].map(([name, total]) => total - previous.counts.get(name)).filter((gain) => gain > 0);
+    const gains = [...counts]
+      .map(([name, total]) => total - previous.counts.get(name))
+      .filter((gain) => gain > 0);
     const rate = (1000 * gains.reduce((sum, gain) => sum + gain, 0)) / (time - previous.time);
     samples = [...samples.filter((sample) => time - sample.time <= SPAN_MS), { time, rate }];
     setText(byId("throughput"), `${number(rate)} delivered a second`);

@@ -10,7 +10,13 @@ function hang(graph, top) {
     const queue = [[name, parent]];
     for (const [next, above] of queue) {
       if (entries.has(next)) continue;
-      const entry = { name: next, parent: above, depth: above ? above.depth + 1 : 0, children: [], leaves: 0 };
+      const entry = {
+        name: next,
+        parent: above,
+        depth: above ? above.depth + 1 : 0,
+        children: [],
+        leaves: 0,
+      };
       entries.set(next, entry);
       above?.children.push(entry);
       for (const neighbour of graph.get(next)) queue.push([neighbour, entry]);
@@ -27,7 +33,11 @@ function hang(graph, top) {
   }
   order[0].first = 0;
   for (const entry of order) {
-    entry.children.reduce((row, child) => (child.first = row) + child.leaves, entry.first);
+    let row = entry.first;
+    for (const child of entry.children) {
+      child.first = row;
+      row += child.leaves;
+    }
   }
   for (const entry of order.toReversed()) {
     const { children } = entry;
@@ -48,17 +58,23 @@ const layers = (order) => new Map(order.map(({ name, row, depth }) => [name, [ro
 
 const turned = (points) => new Map([...points].map(([name, [x, y]]) => [name, [y, x]]));
 
-/** Each node gets a wedge of the circle by its leaves, and `bonus` more for each inner node. */
-export function wedges(graph, root, bonus) {
+/** The node with no branch that holds more than half of the leaves. */
+function centreOfLeaves(graph, root) {
   const order = hang(graph, centre(graph, root));
+  return order.findLast((entry) => 2 * entry.leaves > order[0].leaves).name;
+}
+
+/** Each node gets a wedge of the circle by its leaves, and `bonus` more for each inner node. */
+function share(order, bonus) {
   const weightOf = (entries) => entries.reduce((sum, entry) => sum + entry.weight, 0);
-  for (const entry of order.toReversed()) entry.weight = entry.children.length ? weightOf(entry.children) + bonus : 1;
+  for (const entry of order.toReversed())
+    entry.weight = entry.children.length ? weightOf(entry.children) + bonus : 1;
   Object.assign(order[0], { angle: Math.PI / 2, wedge: 2 * Math.PI });
   for (const { angle, wedge, children } of order) {
-    const share = wedge / weightOf(children);
+    const unit = wedge / weightOf(children);
     let edge = angle - wedge / 2;
     for (const child of children) {
-      child.wedge = share * child.weight;
+      child.wedge = unit * child.weight;
       child.angle = edge + child.wedge / 2;
       edge += child.wedge;
     }
@@ -66,10 +82,16 @@ export function wedges(graph, root, bonus) {
   return order;
 }
 
+/** The arrangements in wedges that are worth trying. */
+export function wedges(graph, root) {
+  const middles = new Set([centre(graph, root), centreOfLeaves(graph, root)]);
+  return [...middles].flatMap((middle) => [0, 0.5].map((bonus) => share(hang(graph, middle), bonus)));
+}
+
 /** A deep tree, left to right and back again. It turns only where a single link goes on. */
 function bands(order, columns) {
-  const levels = [];
-  for (const entry of order) (levels[entry.depth] ??= []).push(entry);
+  const levels = Array.from({ length: deepest(order).depth + 1 }, () => []);
+  for (const entry of order) levels[entry.depth].push(entry);
   const points = new Map();
   let [x, direction, top, band] = [0, 1, 0, []];
   const placeBand = () => {

@@ -19,42 +19,79 @@ const linkOf = (node, neighbour) => node?.links?.find((link) => link.neighbour =
 
 function buildNode(name, { at, label }, sizes) {
   const kind = label.anchor === "inside" ? "name" : `name outside ${label.anchor}`;
-  return svg("g", { class: "node", "data-node": name, tabindex: 0, role: "button" },
+  return svg(
+    "g",
+    { class: "node", "data-node": name, tabindex: 0, role: "button" },
     svg("title", {}, name),
     svg("circle", { class: "disc", cx: at[0], cy: at[1], r: sizes.node }),
     svg("text", { class: kind, "font-size": label.font, transform: moved(label.at, label.turn) }, label.text),
-    warning([at[0] + sizes.node * 0.8, at[1] - sizes.node * 0.8]));
+    warning([at[0] + sizes.node * 0.8, at[1] - sizes.node * 0.8]),
+  );
 }
 
 function buildRoad([a, b], places, sizes) {
-  const lanes = [[a, b], [b, a]].map(([from, to]) => {
+  const lanes = [
+    [a, b],
+    [b, a],
+  ].map(([from, to]) => {
     const [start, end] = [places.get(from).ends.get(to).OUT, places.get(to).ends.get(from).IN];
     const d = `M${places.get(from).at}L${start}L${end}L${places.get(to).at}`;
     return { from, to, start, end, element: svg("path", { class: "lane", d }) };
   });
   const middle = [0, 1].map((axis) => (lanes[0].start[axis] + lanes[1].start[axis]) / 2);
-  const bed = svg("path", { class: "bed", d: `M${places.get(a).at}L${places.get(b).at}`, "stroke-width": 2 * sizes.lane + sizes.buffer });
-  const element = svg("g", { class: "road", "data-link": `${a} ${b}` }, bed, lanes.map((lane) => lane.element), cross(middle, sizes.lane * 0.6));
+  const bed = svg("path", {
+    class: "bed",
+    d: `M${places.get(a).at}L${places.get(b).at}`,
+    "stroke-width": 2 * sizes.lane + sizes.buffer,
+  });
+  const element = svg(
+    "g",
+    { class: "road", "data-link": `${a} ${b}` },
+    bed,
+    lanes.map((lane) => lane.element),
+    cross(middle, sizes.lane * 0.6),
+  );
   return { element, lanes };
 }
 
 function build(graph, key) {
   const { places, sizes, box } = layOut(graph, graph.has(root) ? root : graph.keys().next().value, room());
-  const nodes = new Map([...places].map(([name, spot]) => {
-    const ends = new Map([...spot.ends].map(([neighbour, end]) => [neighbour, {
-      OUT: buffer("OUT", end.OUT, end.angle, sizes),
-      IN: buffer("IN", end.IN, end.angle + Math.PI, sizes),
-    }]));
-    const EXT = buffer("EXT", spot.ext, 0, sizes);
-    const glyphs = [EXT, ...[...ends.values()].flatMap((end) => [end.IN, end.OUT])];
-    const buffers = svg("g", { "data-node": name }, glyphs.map((glyph) => glyph.element));
-    return [name, { at: spot.at, element: buildNode(name, spot, sizes), buffers, ends, EXT }];
-  }));
+  const nodes = new Map(
+    [...places].map(([name, spot]) => {
+      const ends = new Map(
+        [...spot.ends].map(([neighbour, end]) => [
+          neighbour,
+          {
+            OUT: buffer("OUT", end.OUT, end.angle, sizes),
+            IN: buffer("IN", end.IN, end.angle + Math.PI, sizes),
+          },
+        ]),
+      );
+      const EXT = buffer("EXT", spot.ext, 0, sizes);
+      const glyphs = [EXT, ...[...ends.values()].flatMap((end) => [end.IN, end.OUT])];
+      const buffers = svg(
+        "g",
+        { "data-node": name },
+        glyphs.map((glyph) => glyph.element),
+      );
+      return [name, { at: spot.at, element: buildNode(name, spot, sizes), buffers, ends, EXT }];
+    }),
+  );
   const roads = linksOf(graph).map((link) => buildRoad(link, places, sizes));
   const [spotlight, trails, moving] = [svg("g", {}), svg("g", {}), svg("g", {})];
   const parts = (part) => [...nodes.values()].map((node) => node[part]);
-  stage.replaceChildren(svg("g", { class: "picture" },
-    spotlight, roads.map((road) => road.element), trails, moving, parts("buffers"), parts("element")));
+  stage.replaceChildren(
+    svg(
+      "g",
+      { class: "picture" },
+      spotlight,
+      roads.map((road) => road.element),
+      trails,
+      moving,
+      parts("buffers"),
+      parts("element"),
+    ),
+  );
   showWhole(box);
   return { key, nodes, roads, sizes, spotlight, trails, moving };
 }
@@ -112,27 +149,36 @@ export function showStage(nodes, graph, selection) {
   }
   for (const { element, lanes } of scene.roads) {
     const ends = lanes.map(({ from, to }) => linkOf(byName.get(from), to));
-    element.classList.toggle("down", ends.some((end) => end && !end.up));
+    element.classList.toggle(
+      "down",
+      ends.some((end) => end && !end.up),
+    );
     element.classList.toggle("selected", selection?.link === element.dataset.link);
     lanes.forEach((lane, index) => {
       lane.element.classList.toggle("wrong", ends[index]?.wrong_route_count > 0);
       showCrossing(lane, ends[index]?.frames_sent);
     });
   }
-  setChildren(scene.trails, nodes.flatMap((node) => trailsOf(node, byName)));
+  setChildren(
+    scene.trails,
+    nodes.flatMap((node) => trailsOf(node, byName)),
+  );
 }
 
 /** Lights up the buffer whose rule has fired, or none. */
 export function spotlight(fired) {
   const node = scene?.nodes.get(fired?.node);
   const glyph = fired?.buffer === "EXT" ? node?.EXT : node?.ends.get(fired.neighbour)?.[fired.buffer];
-  const light = glyph && svg("circle", { class: "spotlight", transform: moved(glyph.at), r: scene.sizes.buffer / 2 + 14 });
+  const light =
+    glyph &&
+    svg("circle", { class: "spotlight", transform: moved(glyph.at), r: scene.sizes.buffer / 2 + 14 });
   if (scene) setChildren(scene.spotlight, [light]);
 }
 
 /** Moves in on these nodes, in a tree whose buffers are otherwise too small to follow. */
 export function closeUp(names) {
-  if (!scene.sizes.hasText) showPart(bounds(names.map((name) => ({ at: scene.nodes.get(name).at, radius: 60 }))));
+  if (!scene.sizes.hasText)
+    showPart(bounds(names.map((name) => ({ at: scene.nodes.get(name).at, radius: 60 }))));
 }
 
 /** Calls `select` with { node }, { link } or null. */

@@ -25,7 +25,8 @@ export function duration(ms) {
   return ms < 120_000 ? `${(ms / 1000).toFixed(1)} s` : `${number(ms / 60_000)} min`;
 }
 
-export const ruleName = (rule) => rule.replaceAll("_", " ").replace(/\b(in|out|ext)$/, (word) => word.toUpperCase());
+export const ruleName = (rule) =>
+  rule.replaceAll("_", " ").replace(/\b(in|out|ext)$/, (word) => word.toUpperCase());
 
 export function place(node, buffer, neighbour) {
   if (buffer === "EXT") return `EXT of ${node}`;
@@ -45,6 +46,7 @@ export function contents({ frame, spent, mark }) {
 }
 
 export function waiting({ kind, key, messages, oldest_ms, reason }) {
-  const queue = kind === "inbox" ? `inbox${key && ` of channel ${key}`}` : `${kind.replace("_", " ")} for ${key}`;
+  const queue =
+    kind === "inbox" ? `inbox${key && ` of channel ${key}`}` : `${kind.replace("_", " ")} for ${key}`;
   return `${count(messages, "message")} in the ${queue}, for ${duration(oldest_ms)}${reason && `: ${reason}`}`;
 }
