@@ -15,7 +15,6 @@ use serde_json::{Value, json};
 use std::time::{Duration, Instant};
 use tokio::time::sleep;
 
-/// The time that a neighbour's snapshot gets to arrive, before the rules count as at rest.
 const SNAPSHOT_TIME: Duration = Duration::from_millis(150);
 const MAX_HOLD_ROUTES_MS: u32 = 600_000;
 const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
@@ -189,7 +188,10 @@ async fn plant(
     };
     let path = path.with_context(|| {
         let length = shape.path_len();
-        format!("this deadlock needs {length} linked nodes with empty buffers and right routes")
+        format!(
+            "this deadlock needs {length} linked nodes with empty buffers and right routes; \
+             if some are in use, run at full speed for a moment first"
+        )
     })?;
     let was_running = !answers(&seen).any(|(_, status)| status.paused);
     pacing.pause(&seen).await?;
@@ -208,10 +210,14 @@ async fn plant(
 
 async fn step(session: &Session, pacing: &mut Pacing) -> Result<Value> {
     let seen = session.watch.look().await;
+    // A rule may be waiting for a neighbour's snapshot, the more likely so while frames are about.
+    let is_any_busy = answers(&seen).any(|(_, status)| is_busy(status));
     let mut fired = pacing.step(&seen).await?;
-    if fired.is_none() {
-        sleep(SNAPSHOT_TIME).await;
-        fired = pacing.step(&seen).await?;
+    for _ in 0..if is_any_busy { 8 } else { 1 } {
+        if fired.is_none() {
+            sleep(SNAPSHOT_TIME).await;
+            fired = pacing.step(&seen).await?;
+        }
     }
     let fired = fired.map(|(node, event)| {
         json!({

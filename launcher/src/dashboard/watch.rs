@@ -12,8 +12,6 @@ use tokio::time::timeout;
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
 /// A status grows with the cluster, so a larger one is asked less often.
 const INTERVAL_PER_NODE: Duration = Duration::from_millis(8);
-/// A node that takes longer does not hold up the picture of the others.
-const SWEEP_PATIENCE: Duration = Duration::from_secs(1);
 /// After this long a node's last status no longer counts as its state.
 const MAX_SILENCE: Duration = Duration::from_secs(3);
 
@@ -61,16 +59,17 @@ impl Watch {
         let mut swept = self.swept.lock().await;
         if swept.is_none_or(|began| began.elapsed() >= self.interval()) {
             *swept = Some(Instant::now());
-            let idle = self
-                .nodes
-                .iter()
-                .zip(&self.slots)
-                .filter(|(_, slot)| lock(slot).asked.is_none());
-            let questions = idle.map(|(node, slot)| {
-                lock(slot).asked = Some(Instant::now());
-                tokio::spawn(ask(node.clone(), slot.clone()))
-            });
-            let _ = timeout(SWEEP_PATIENCE, join_all(questions)).await;
+            let mut awaited = Vec::new();
+            for (node, slot) in self.nodes.iter().zip(&self.slots) {
+                let mut known = lock(slot);
+                if known.asked.is_none() {
+                    known.asked = Some(Instant::now());
+                    let question = tokio::spawn(ask(node.clone(), slot.clone()));
+                    // A node that failed last time does not hold up the picture of the others.
+                    awaited.extend((!matches!(known.answer, Some(Err(_)))).then_some(question));
+                }
+            }
+            let _ = timeout(MAX_SILENCE, join_all(awaited)).await;
         }
         self.latest()
     }
@@ -81,7 +80,7 @@ impl Watch {
             let slot = lock(slot);
             let is_silent = slot
                 .asked
-                .is_some_and(|asked| asked.elapsed() > MAX_SILENCE);
+                .is_some_and(|asked| asked.elapsed() >= MAX_SILENCE);
             let status = slot
                 .answer
                 .clone()

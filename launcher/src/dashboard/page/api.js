@@ -21,7 +21,8 @@ export async function act(action, details = {}) {
       body,
     });
   } finally {
-    isStale = true;
+    // Slow motion would otherwise outrun a slow poll for ever.
+    isStale ||= action !== "step";
     wake();
   }
 }

@@ -93,7 +93,7 @@ function placeLabel(name, at, angle, isRadial, sizes) {
   };
 }
 
-/** Map from name to { at, ends, ext, label }. EXT and the name go in the widest gap between links. */
+/** Map from name to { at, open, ends, ext, label }. EXT and the name go in the widest gap between links. */
 export function furnish(graph, points, sizes) {
   const place = (name) => {
     const at = points.get(name);
@@ -109,7 +109,7 @@ export function furnish(graph, points, sizes) {
       isHemmedIn || (ends.length === 1 && sizes.hasTurnedNames),
       sizes,
     );
-    return [name, { name, at, ends: new Map(ends.map((end) => [end.neighbour, end])), ext, label }];
+    return [name, { name, at, open, ends: new Map(ends.map((end) => [end.neighbour, end])), ext, label }];
   };
   return new Map([...graph.keys()].map(place));
 }

@@ -31,7 +31,7 @@ function describeNode(node) {
       `${count(degree, "link")}, so ${count(2 * degree + 1, "buffer")}. Process ${node.pid}, storage ${node.storage}.`,
     ),
     ...node.problems.map((problem) => html("p", { class: "bad" }, problem)),
-    routes && line("Wrong routes", unlisted ? `${routes} and ${unlisted} more` : routes, "warn"),
+    routes && line("Wrong routes", unlisted ? `${routes} and ${unlisted} more` : routes, "bad"),
     ...node.queues.map((queue) => line("Waiting", waiting(queue))),
     line("EXT", contents({ frame: node.ext })),
     ...node.links.flatMap((link) => describeEnd(`Link to ${link.neighbour}`, link)),

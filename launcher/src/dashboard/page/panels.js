@@ -36,7 +36,7 @@ function showHealth({ cluster, nodes }) {
       ? chip(`${silent} of ${count(nodes.length, "node")} not answering`, "bad")
       : chip(count(nodes.length, "node")),
     isAnyUp && (down ? chip(`${count(down, "link")} down`, "bad") : chip("links up", "good")),
-    isAnyUp && (wrong ? chip(count(wrong, "wrong route"), "warn") : chip("routes right", "good")),
+    isAnyUp && (wrong ? chip(count(wrong, "wrong route"), "bad") : chip("routes right", "good")),
   ]);
 }
 
@@ -56,7 +56,7 @@ function showLedger(ledger) {
   const isSettled = ledger.sent > 0 && ledger.on_the_way === 0;
   setText(
     byId("verdict"),
-    hasFailed ? "✗ not exactly once" : isSettled ? "✓ exactly once" : "of what this page sends",
+    hasFailed ? "✗ not exactly once" : isSettled ? "✓ exactly once" : "of what is sent from here",
   );
   setAttribute(byId("verdict"), "class", hasFailed ? "bad" : isSettled ? "good" : null);
   const notes = [

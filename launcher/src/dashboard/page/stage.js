@@ -2,7 +2,7 @@
 
 import { room, showPart, showWhole } from "./camera.js";
 import { byId, setChildren, svg } from "./dom.js";
-import { bounds } from "./geometry.js";
+import { along, bounds } from "./geometry.js";
 import { buffer, cross, moved, trail, warning } from "./glyphs.js";
 import { layOut, linksOf } from "./layout.js";
 import { contents, place } from "./words.js";
@@ -17,7 +17,7 @@ let root = null;
 
 const linkOf = (node, neighbour) => node?.links?.find((link) => link.neighbour === neighbour);
 
-function buildNode(name, { at, label }, sizes) {
+function buildNode(name, { at, open, label }, sizes) {
   const kind = label.anchor === "inside" ? "name" : `name outside ${label.anchor}`;
   return svg(
     "g",
@@ -25,7 +25,7 @@ function buildNode(name, { at, label }, sizes) {
     svg("title", {}, name),
     svg("circle", { class: "disc", cx: at[0], cy: at[1], r: sizes.node }),
     svg("text", { class: kind, "font-size": label.font, transform: moved(label.at, label.turn) }, label.text),
-    warning([at[0] + sizes.node * 0.8, at[1] - sizes.node * 0.8]),
+    warning(along(at, open + 1, sizes.node + 2)),
   );
 }
 

@@ -26,7 +26,10 @@ export function duration(ms) {
 }
 
 export const ruleName = (rule) =>
-  rule.replaceAll("_", " ").replace(/\b(in|out|ext)$/, (word) => word.toUpperCase());
+  rule
+    .replace("sub_", "sub-")
+    .replaceAll("_", " ")
+    .replace(/\b(in|out|ext)$/, (word) => word.toUpperCase());
 
 export function place(node, buffer, neighbour) {
   if (buffer === "EXT") return `EXT of ${node}`;
