@@ -192,6 +192,7 @@ fn a_config_reads_the_same_however_it_was_saved() {
         windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
         CONFIG.replace('\n', "\r").into_bytes(),
+        CONFIG.replace('ü', "u\u{308}").into_bytes(),
         CONFIG.replace('\n', " \t\n\n").into_bytes(),
         latin1(&format!("# encoding: windows-1252\n{CONFIG}")),
     ] {

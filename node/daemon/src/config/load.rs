@@ -7,6 +7,7 @@ use crate::{
 };
 use config::{File, FileFormat, ValueKind};
 use std::{env, path::Path};
+use unicode_normalization::UnicodeNormalization;
 
 /// Room for the most members, with the longest names, listed twice and saved as UTF-16.
 const MAX_FILE_BYTES: u64 = 4 * MIB as u64;
@@ -43,9 +44,23 @@ impl Config {
             check_variable(variable)?;
         }
         let mut config = merge(&text, variables).map_err(|e| in_file(explain(&e.to_string())))?;
+        config.compose_accents();
         config.anchor_paths(path.parent().unwrap_or(Path::new("")));
         config.validate().map_err(|error| in_file(error.0))?;
         Ok(config)
+    }
+
+    /// Some systems save `ü` as `u` and an accent. It must name the same node everywhere.
+    fn compose_accents(&mut self) {
+        let parent = self.parent.iter_mut().map(|parent| &mut parent.name);
+        let others = self
+            .members
+            .iter_mut()
+            .chain(&mut self.children)
+            .chain(parent);
+        for name in others.chain([&mut self.name, &mut self.cluster]) {
+            *name = name.nfc().collect();
+        }
     }
 
     fn anchor_paths(&mut self, directory: &Path) {
