@@ -5,12 +5,16 @@ use crate::{
     cluster::LocalCluster,
     exit::Unavailable,
     faults::{self, Corruption, Deadlock, Shape},
-    ledger::{Load, Traffic},
+    ledger::{Load, Tally, Traffic},
     output,
 };
 use anyhow::{Context, Result};
 use rand::{Rng, rngs::StdRng, seq::IndexedRandom};
-use std::{fmt, ops::Range, time::Duration};
+use std::{
+    fmt,
+    ops::Range,
+    time::{Duration, Instant},
+};
 use tokio::time::sleep;
 
 const MAX_SENDERS: usize = 8;
@@ -62,6 +66,7 @@ impl Rounds {
                 "no fault".to_owned()
             }
         };
+        self.wait_for_growth(|tally| tally.sent).await;
         sleep(self.time(150..400)).await;
         self.traffic.stop_sending();
         Ok(fault)
@@ -94,8 +99,19 @@ impl Rounds {
                 .collect();
             self.traffic.send(from, &to, load)?;
         }
+        self.wait_for_growth(|tally| tally.sent + tally.exposed)
+            .await;
         sleep(self.time(30..100)).await;
         Ok(())
+    }
+
+    /// On a slow machine a round could otherwise end with nothing to judge.
+    async fn wait_for_growth(&self, figure: fn(Tally) -> u64) {
+        let read = || figure(self.traffic.ledger().tally());
+        let (before, deadline) = (read(), Instant::now() + self.patience);
+        while read() == before && Instant::now() < deadline {
+            sleep(Duration::from_millis(5)).await;
+        }
     }
 
     async fn corrupt(&mut self, kind: Kind) -> Result<String> {
