@@ -34,7 +34,8 @@ pub struct ClusterArgs {
     admin_address: Vec<String>,
     #[command(flatten)]
     access: Access,
-    /// With an address and TLS: the node whose certificate to expect [default: the host]
+    /// With an address and TLS: the node whose certificate to expect
+    /// [default: that of --from or --at, or else the host's]
     #[arg(long, value_name = "NAME", env = "SNAPTREE_CLIENT_TLS_NAME")]
     #[arg(global = true, help_heading = HEADING)]
     tls_name: Option<String>,
@@ -73,7 +74,13 @@ impl ClusterArgs {
                 many => bail!("choose a node, as in `{flag} {}`", many[0].name()),
             };
         };
-        let nodes = self.nodes().await?;
+        let tls_name = Some(self.tls_name.as_deref().unwrap_or(name).to_owned());
+        let nodes = Self {
+            tls_name,
+            ..self.clone()
+        }
+        .nodes()
+        .await?;
         match &*nodes {
             // Messaging alone cannot say who it is, so the name is taken on trust.
             [only] if names::check(only.name()).is_err() => {

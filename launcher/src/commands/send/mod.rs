@@ -285,7 +285,7 @@ impl Transfer<'_> {
         let first = self.report.sent + self.report.refused;
         match self.unanswered.iter().map(Vec::len).sum::<usize>() as u64 {
             0 => error,
-            1 => error.context(format!("no answer for {}", self.input.describe(first))),
+            1 => error.context(self.input.describe(first)),
             count => error.context(anyhow!(
                 "{} to {} may or may not have been accepted",
                 self.input.describe(first),
