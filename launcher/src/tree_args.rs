@@ -64,7 +64,7 @@ fn print_notes(loaded: &Loaded) {
         eprintln!("note: {note}");
     }
     for (label, name) in loaded.renamed.iter().take(MAX_LISTED_NAMES) {
-        eprintln!("note: the node labelled {label:?} is named {name}");
+        eprintln!("note: a node labelled {label:?} is named {name}");
     }
     if let more @ 1.. = loaded.renamed.len().saturating_sub(MAX_LISTED_NAMES) {
         eprintln!("note: {more} more are renamed; `snaptree tree --json` lists them all");

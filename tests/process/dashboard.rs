@@ -294,3 +294,19 @@ async fn ending_it_leaves_no_node_paused_and_no_message_behind() {
     }
     assert_eq!(cluster.firings("break_full_cycle").await, 1);
 }
+
+#[tokio::test]
+async fn connections_past_the_limit_are_closed_and_the_others_are_served() {
+    let cluster = TestCluster::planned("chain:2", |_| ());
+    let dashboard = Dashboard::of(&cluster).await;
+    let mut streams = Vec::new();
+    for _ in 0..=128 {
+        streams.push(TcpStream::connect(&dashboard.address).await.unwrap());
+    }
+    assert_eq!(soon(streams[128].read(&mut [0])).await.unwrap(), 0);
+    let request = b"GET /healthz HTTP/1.0\r\nhost: localhost\r\n\r\n";
+    streams[127].write_all(request).await.unwrap();
+    let mut reply = String::new();
+    soon(streams[127].read_to_string(&mut reply)).await.unwrap();
+    assert!(reply.ends_with("\r\n\r\nok\n"), "{reply}");
+}

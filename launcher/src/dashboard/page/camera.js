@@ -3,7 +3,7 @@
 import { byId } from "./dom.js";
 
 const MARGIN_PX = 18;
-const MAX_FIT_SCALE = 2.1;
+const MAX_FIT_SCALE = 2.8;
 const MAX_SCALE = 6;
 const DRAG_PX = 4;
 

@@ -6,8 +6,8 @@ import { PHASES } from "./words.js";
 export const degrees = (angle) => (angle * 180) / Math.PI;
 export const moved = ([x, y], angle = 0) => `translate(${x} ${y}) rotate(${degrees(angle)})`;
 
-/** IN and OUT point the way that frames travel; EXT is round. The badge goes on side `outward`. */
-export function buffer(kind, at, angle, sizes, outward = 1) {
+/** IN and OUT point the way that frames travel; EXT is round. */
+export function buffer(kind, at, angle, sizes) {
   const half = sizes.buffer / 2;
   const outline = `M${-half} ${-half}H${half * 0.65}L${half * 1.25} 0L${half * 0.65} ${half}H${-half}Z`;
   const box =
@@ -16,9 +16,15 @@ export function buffer(kind, at, angle, sizes, outward = 1) {
       : svg("path", { class: "box", d: outline, transform: moved([0, 0], angle) });
   const content = svg("text", { class: "content" });
   const letter = svg("text", {});
-  const aside = outward * (half + 4.5);
+  // Beside a small buffer, the badge would cover the next link.
+  const aside = sizes.hasText ? half + 4.5 : 0;
   const badgeAt = [-aside * Math.sin(angle), aside * Math.cos(angle)];
-  const badge = svg("g", { class: "badge", transform: moved(badgeAt) }, svg("circle", { r: 6.5 }), letter);
+  const badge = svg(
+    "g",
+    { class: "badge", transform: `${moved(badgeAt)} scale(${sizes.hasText ? 1 : 0.85})` },
+    svg("circle", { r: 6.5 }),
+    letter,
+  );
   const title = svg("title", {});
   const element = svg(
     "g",

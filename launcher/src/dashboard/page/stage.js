@@ -83,7 +83,7 @@ function build(graph, key) {
   stage.replaceChildren(
     svg(
       "g",
-      { class: "picture" },
+      { class: sizes.hasText ? "picture" : "picture compact" },
       spotlight,
       roads.map((road) => road.element),
       trails,

@@ -40,7 +40,7 @@ export function contents({ frame, spent, mark }) {
   let text = spent ? "a husk: its frame has moved on" : "empty";
   if (frame) {
     const what = frame.messages ? count(frame.messages, "message") : "junk";
-    text = `${what} for ${frame.to || "no member"}, colour ${frame.colour.slice(0, 6)}`;
+    text = `${what} for ${frame.to || "no member"}, colour ${frame.colour.slice(-6)}`;
     if (spent) text += ", already copied";
   }
   if (!mark) return text;
