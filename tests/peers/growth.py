@@ -1,7 +1,7 @@
 """Measures how snaptree's figures grow, over real processes, and draws the plots of the docs.
 
 The figures go to docs/images/growth.json, and the plots are drawn from that file alone. A ledger
-checks every run.
+checks every run. The cost of routing in trees too large for one machine comes from the simulator.
 """
 
 import argparse
@@ -39,7 +39,7 @@ LARGE_BYTES = 16384
 
 @dataclass(frozen=True)
 class Experiments:
-    """Each method starts a cluster of its own, and gives one point of a curve."""
+    """Each curve has a method here, which gives one of its points from a fresh start."""
 
     snaptree: Snaptree
     seconds: float
@@ -119,6 +119,18 @@ class Experiments:
                 "p50_us": latency["p50"],
             }
 
+    def routing(self, count: int) -> Figures:
+        """In the simulator, from a cold start until every route is right."""
+        report = self.snaptree.run(
+            "sim", "--measure", f"--tree=random:{count}:1", "--runs=0"
+        )
+        routing = report["trees"][0]["routing"]
+        return {"rounds": routing.pop("rounds")} | {
+            f"{name}_{kind}": spread[kind]
+            for name, spread in routing.items()
+            for kind in ("mean", "max")
+        }
+
     def all_to_all(self, cluster: Cluster) -> float:
         return float(cluster.bench(self.seconds, "--all-to-all")["messages_per_second"])
 
@@ -143,6 +155,7 @@ CURVES: dict[str, tuple[Callable[[Experiments, int], Figures], str, list[int]]] 
     "nodes": (Experiments.nodes, "nodes", [3, 7, 15, 31, 63, 127]),
     "tls": (Experiments.tls, "level", [0, 1, 2]),
     "round_trip": (Experiments.round_trip, "frame_kib", [256, 1024, 4096]),
+    "routing": (Experiments.routing, "nodes", [10, 100, 1000, 10_000]),
 }
 
 

@@ -75,6 +75,23 @@ PLOTS = {
             ),
         ],
     ),
+    "routing": Plot(
+        "routing",
+        "nodes",
+        "nodes in a random tree, simulated",
+        [
+            Panel(
+                title,
+                {f"{name}_per_node_mean": "mean", f"{name}_per_node_max": "largest"},
+                True,
+            )
+            for name, title in (
+                ("state_bytes", "Routing state per node, bytes"),
+                ("adverts", "Adverts per node, to converge"),
+                ("advertised_names", "Names in those adverts"),
+            )
+        ],
+    ),
     "tls": Plot("tls", "level", "TLS", [SMALL, LARGE, LATENCY]),
     "round-trip": Plot(
         "round_trip",

@@ -74,7 +74,7 @@ def kills(run: Run) -> Json:
             for _ in range(run.size(12, 200)):
                 time.sleep(run.chance.uniform(0.02, 0.5))
                 victim = run.chance.choice(list(ROLES))
-                os.kill(cluster.pid(victim), signal.SIGKILL)
+                cluster.run("fault", "kill", victim)
                 victims[ROLES[victim]] += 1
                 time.sleep(run.chance.uniform(0, 0.05))
                 cluster.run("fault", "restart", victim)
@@ -93,7 +93,7 @@ def resume(run: Run) -> Json:
         ):
             for turn in range(run.size(1, 10)):
                 relay = ("n1", "n2")[turn % 2]
-                os.kill(cluster.pid(relay), signal.SIGKILL)
+                cluster.run("fault", "kill", relay)
                 time.sleep(run.chance.uniform(1, 1.3))
                 restarts_ms.append(time.time() * 1e3)
                 cluster.run("fault", "restart", relay)

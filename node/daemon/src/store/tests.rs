@@ -231,8 +231,10 @@ fn a_second_opener_is_refused_until_the_first_closes() {
         refusal(dir.path(), "c", "n1"),
         StoreError::Locked { .. }
     ));
+    let second = std::thread::spawn(move || drop(open(dir.path())));
+    std::thread::sleep(4 * LOCK_POLL);
     drop(first);
-    open(dir.path());
+    second.join().unwrap();
 }
 
 #[test]
