@@ -15,6 +15,8 @@
 
 mod agenda;
 pub mod fault;
+#[doc(hidden)]
+pub mod flaw;
 mod frame;
 mod higher_layer;
 pub mod link;

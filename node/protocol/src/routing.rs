@@ -32,6 +32,10 @@ impl NodeSet {
         self.0.is_empty()
     }
 
+    pub fn memory_bytes(&self) -> usize {
+        size_of::<Self>() + usize::from(self.0.spilled()) * size_of_val(&*self.0)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = NodeId> {
         self.0.iter().zip(0u32..).flat_map(|(&word, index)| {
             let remainders =
@@ -40,6 +44,20 @@ impl NodeSet {
                 .take_while(|&rest| rest != 0)
                 .map(move |rest| NodeId(index * 64 + rest.trailing_zeros()))
         })
+    }
+
+    /// Sets the members' entries, a run of them at a time: most lie behind one link.
+    fn fill<T: Copy>(&self, entries: &mut [T], value: T) {
+        for (&word, entries) in self.0.iter().zip(entries.chunks_mut(64)) {
+            let mut rest = word;
+            while rest != 0 {
+                let start = rest.trailing_zeros() as usize;
+                let end = start + (rest >> start).trailing_ones() as usize;
+                let length = entries.len();
+                entries[start.min(length)..end.min(length)].fill(value);
+                rest &= u64::MAX.checked_shl(end as u32).unwrap_or(0);
+            }
+        }
     }
 
     fn add_all(&mut self, other: &Self) {
@@ -187,16 +205,16 @@ impl Routing {
     fn advertised_table(&self, is_up: impl Fn(LinkId) -> bool) -> (Box<[Option<u16>]>, NodeSet) {
         let mut table = vec![None; self.table.len()];
         let mut full = NodeSet::default();
-        for (link, heard) in self.heard.iter().enumerate() {
+        // Backwards, so that of two links that claim a destination the first wins.
+        for (link, heard) in self.heard.iter().enumerate().rev() {
             if !is_up(link) || self.barred == Some(link) {
                 continue;
             }
-            for id in heard.reachable.iter().filter(|&id| id != self.id) {
-                if let Some(entry @ None) = table.get_mut(id.index()) {
-                    *entry = u16::try_from(link).ok();
-                }
-            }
+            heard.reachable.fill(&mut table, u16::try_from(link).ok());
             full.add_all(&heard.full);
+        }
+        if let Some(own) = table.get_mut(self.id.index()) {
+            *own = None;
         }
         (table.into(), full)
     }

@@ -1,7 +1,10 @@
 //! What a rule does once its guard has held.
 
-use super::Effect;
-use crate::{Buffer, Frame, Fresh, HigherLayer, Input, Link, LinkId, Mark, Node, Queue, Token};
+use super::{Effect, Passage};
+use crate::flaw::{self, Flaw};
+use crate::{
+    Buffer, Colour, Frame, Fresh, HigherLayer, Input, Link, LinkId, Mark, Node, Queue, Token,
+};
 
 impl Link {
     /// Removes IN's frame. While the sender may still hold the original, a husk stays to keep it
@@ -10,6 +13,8 @@ impl Link {
         let frame = self.input.frame()?.clone();
         self.input = if self.in_is_settled() {
             self.viewed_output()
+        } else if flaw::is_on(Flaw::NoHusk) {
+            Input::Empty
         } else {
             Input::Husk(frame.colour)
         };
@@ -18,10 +23,16 @@ impl Link {
 
     /// Writes OUT under a fresh colour, so that no old view can pass for an acknowledgement.
     fn put(&mut self, frame: Option<Frame>, fresh: &mut impl Fresh) {
-        self.output = frame.map(|frame| Frame {
-            colour: fresh.fresh(),
-            ..frame
-        });
+        let colour = match flaw::is_on(Flaw::AdjacentColours) {
+            true => self.colour_unlike_viewed_in(),
+            false => fresh.fresh(),
+        };
+        self.output = frame.map(|frame| Frame { colour, ..frame });
+    }
+
+    fn colour_unlike_viewed_in(&self) -> Colour {
+        let viewed = self.view.as_ref().and_then(|view| view.in_colour);
+        Colour::from(viewed == Some(0))
     }
 
     fn viewed_output(&self) -> Input {
@@ -29,6 +40,28 @@ impl Link {
             .as_ref()
             .and_then(|view| view.output.clone())
             .into()
+    }
+}
+
+fn draw(fresh: &mut impl Fresh, unless: Flaw) -> u64 {
+    if flaw::is_on(unless) {
+        0
+    } else {
+        fresh.fresh()
+    }
+}
+
+impl Passage {
+    /// The frame that goes into the OUT.
+    fn pass(self, frame: Option<Frame>, higher: &mut impl HigherLayer) -> Option<Frame> {
+        match self {
+            Self::Direct => frame,
+            Self::Exchange => Some(higher.exchange(frame?)),
+            Self::Park => {
+                higher.park(frame?);
+                None
+            }
+        }
     }
 }
 
@@ -50,7 +83,7 @@ impl Node {
             Effect::Mark(mark) => self.write_mark(buffer, mark),
             Effect::Initiate(mark) => {
                 let token = Token {
-                    nonce: fresh.fresh(),
+                    nonce: draw(fresh, Flaw::NoNonce),
                     ..mark.token
                 };
                 self.write_mark(buffer, Some(Mark { token, ..mark }));
@@ -58,12 +91,12 @@ impl Node {
             Effect::Offer(mark) => self.write_mark(
                 buffer,
                 Some(Mark {
-                    offer: fresh.fresh(),
+                    offer: draw(fresh, Flaw::NoOfferId),
                     ..mark
                 }),
             ),
             Effect::End(mark, role) => {
-                self.write_mark(buffer, Some(mark.ending(role, fresh.fresh())))
+                self.write_mark(buffer, Some(mark.ending(role, draw(fresh, Flaw::NoSeal))))
             }
             Effect::Copy(mark) => {
                 links[link].input = links[link].viewed_output();
@@ -86,8 +119,8 @@ impl Node {
                 self.state.ext = links[link].take();
                 links[link].in_mark = Some(mark);
             }
-            Effect::Escort(mark) => {
-                let frame = links[link].take().map(|frame| higher.exchange(frame));
+            Effect::Escort(mark, passage) => {
+                let frame = passage.pass(links[link].take(), higher);
                 links[mark.link].put(frame, fresh);
                 links[link].in_mark = Some(mark);
             }
@@ -108,11 +141,8 @@ impl Node {
                 );
                 self.point_past(link, self.degree() + usize::from(queue == Queue::Parking));
             }
-            Effect::Drain(mark) => {
-                links[link].put(
-                    self.state.ext.take().map(|frame| higher.exchange(frame)),
-                    fresh,
-                );
+            Effect::Drain(mark, passage) => {
+                links[link].put(passage.pass(self.state.ext.take(), higher), fresh);
                 links[link].out_mark = Some(mark);
             }
             Effect::EmptyOut => links[link].output = None,

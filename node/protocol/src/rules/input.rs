@@ -2,6 +2,7 @@
 
 use super::{Effect, Enabled};
 use crate::Phase::{Confirm, Escort, Frozen, Search, Validate};
+use crate::flaw::{self, Flaw};
 use crate::mark::{is_in, is_takeable};
 use crate::{HigherLayer, Input, LinkId, Mark, Node, Rank, Role, Rule, Token};
 
@@ -15,7 +16,7 @@ impl Node {
         }
         match &own.in_mark {
             Some(mark) => self
-                .marked_in_rule(link, mark)
+                .marked_in_rule(link, mark, higher)
                 .or_else(|| self.answer_offer(link)),
             None => self
                 .answer_offer(link)
@@ -24,7 +25,12 @@ impl Node {
         }
     }
 
-    fn marked_in_rule(&self, link: LinkId, mark: &Mark) -> Option<Enabled> {
+    fn marked_in_rule(
+        &self,
+        link: LinkId,
+        mark: &Mark,
+        higher: &impl HigherLayer,
+    ) -> Option<Enabled> {
         if !self.is_in_range(mark) {
             return Enabled::unmark(Rule::DropMark);
         }
@@ -67,14 +73,14 @@ impl Node {
             Confirm if up_is_confirmed && self.closes_confirmed_cycle(mark) => {
                 self.break_cycle(mark)
             }
-            Confirm if is_in(down, Escort) => self.escort_in(turned(Escort)),
+            Confirm if is_in(down, Escort) => self.escort_in(link, turned(Escort), higher),
             Confirm => None,
         }
     }
 
     /// R13, R14, R'11, R'12.
     fn break_cycle(&self, mark: &Mark) -> Option<Enabled> {
-        if self.ext_is_held() {
+        if self.ext_is_held() && !flaw::is_on(Flaw::NoGiveUp) {
             // The holder may be forged, and wait for this very cycle.
             return Enabled::mark(
                 Rule::GiveUp,
@@ -96,10 +102,17 @@ impl Node {
     }
 
     /// R18, R'4. Before a sub-cycle the next OUT has been refilled from EXT, and the frame stays.
-    fn escort_in(&self, escorted: Mark) -> Option<Enabled> {
+    fn escort_in(
+        &self,
+        link: LinkId,
+        escorted: Mark,
+        higher: &impl HigherLayer,
+    ) -> Option<Enabled> {
         let next = &self.state.links[escorted.link];
         if next.out_is_free() {
-            return Some(Enabled(Rule::Escort, Effect::Escort(escorted)));
+            let frame = self.state.links[link].input.frame()?;
+            let passage = self.passage(frame, escorted.link, higher)?;
+            return Some(Enabled(Rule::Escort, Effect::Escort(escorted, passage)));
         }
         // Without a view, a busy OUT cannot be told from a free one.
         next.view
@@ -156,6 +169,9 @@ impl Node {
     fn initiate(&self, link: LinkId) -> Option<Enabled> {
         let own = &self.state.links[link];
         if !own.in_is_settled() || self.route_from(link) != Some(link) || own.out_is_free() {
+            return None;
+        }
+        if flaw::is_on(Flaw::NoToken) {
             return None;
         }
         let token = Token {

@@ -41,16 +41,26 @@ enum Effect {
     /// IN's frame moves to EXT, and IN gets this mark.
     Break(Mark),
     /// IN's frame moves to the OUT that this mark points at, and IN gets the mark.
-    Escort(Mark),
+    Escort(Mark, Passage),
     /// OUT takes the frame of this link's IN.
     Pull(LinkId),
     /// OUT takes a frame from the higher layer.
     Load(Queue, NodeId),
     /// OUT takes EXT's frame, and gets this mark.
-    Drain(Mark),
+    Drain(Mark, Passage),
     EmptyOut,
     EvictOut,
     EvictExt,
+}
+
+/// How an escorted frame keeps its place behind those parked for its destination.
+#[derive(Clone, Copy)]
+enum Passage {
+    Direct,
+    /// It joins them, and the oldest goes on instead.
+    Exchange,
+    /// It joins them, and nothing goes on.
+    Park,
 }
 
 impl Node {
@@ -70,7 +80,7 @@ impl Node {
         let Enabled(rule, effect) = self.first_enabled(buffer, higher)?;
         let other_link = match effect {
             Effect::Pull(from) => Some(from),
-            Effect::Escort(mark) => Some(mark.link),
+            Effect::Escort(mark, _) => Some(mark.link),
             _ => None,
         };
         self.apply(buffer, effect, higher, fresh);

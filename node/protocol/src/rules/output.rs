@@ -2,6 +2,7 @@
 
 use super::{Effect, Enabled};
 use crate::Phase::{Confirm, Escort, Frozen, Search, Validate};
+use crate::flaw::{self, Flaw};
 use crate::mark::{is_in, is_takeable};
 use crate::{HigherLayer, LinkId, Mark, Node, Queue, Role, Rule};
 
@@ -18,14 +19,19 @@ impl Node {
         let by_mark = own
             .out_mark
             .as_ref()
-            .and_then(|mark| self.marked_out_rule(link, mark));
+            .and_then(|mark| self.marked_out_rule(link, mark, higher));
         let erase = Enabled(Rule::Erase, Effect::EmptyOut);
         by_mark
             .or_else(|| self.serve(link, higher))
             .or_else(|| own.out_is_copied().then_some(erase))
     }
 
-    fn marked_out_rule(&self, link: LinkId, mark: &Mark) -> Option<Enabled> {
+    fn marked_out_rule(
+        &self,
+        link: LinkId,
+        mark: &Mark,
+        higher: &impl HigherLayer,
+    ) -> Option<Enabled> {
         if !self.is_in_range(mark) {
             return Enabled::unmark(Rule::DropMark);
         }
@@ -56,10 +62,13 @@ impl Node {
             }
             Validate => Enabled::mark(Rule::Confirm, turned(Confirm)),
             Confirm if !is_in(down, Escort) => None,
-            Confirm if own.out_is_free() && self.state.ext.is_some() && self.has_holder(link) => {
-                Some(Enabled(Rule::DrainExt, Effect::Drain(turned(Escort))))
-            }
-            Confirm => Enabled::mark(Rule::Escort, turned(Escort)),
+            Confirm => match &self.state.ext {
+                Some(frame) if own.out_is_free() && self.has_holder(link) => {
+                    let effect = Effect::Drain(turned(Escort), self.passage(frame, link, higher)?);
+                    Some(Enabled(Rule::DrainExt, effect))
+                }
+                _ => Enabled::mark(Rule::Escort, turned(Escort)),
+            },
         }
     }
 
@@ -125,7 +134,9 @@ impl Node {
         let source = &self.state.links[from];
         let frame = source.input.frame().filter(|_| source.in_mark.is_none())?;
         // Parked frames go first, to keep their order.
-        if self.route(frame.destination) != Some(link) || higher.has_parked(frame.destination) {
+        let must_wait =
+            || higher.has_parked(frame.destination) && !flaw::is_on(Flaw::ForwardPassesParking);
+        if self.route(frame.destination) != Some(link) || must_wait() {
             return None;
         }
         let rule = if from == link {

@@ -2,6 +2,7 @@
 //! Paper: R26–R34, R40–R44, R'17.
 
 use crate::Phase::{Confirm, Escort, Frozen, Search, Validate};
+use crate::flaw::{self, Flaw};
 use crate::mark::is_in;
 use crate::{Input, LinkId, Mark, Node, Role};
 
@@ -12,7 +13,7 @@ impl Node {
             && self.in_has_content(link, mark)
             && (mark.role == Role::Root || agrees_with_up(mark, up))
             && self.in_agrees_with_down(link, mark)
-            && !self.in_should_be_an_end(link, mark)
+            && (!self.in_should_be_an_end(link, mark) || flaw::is_on(Flaw::NoEndCheck))
     }
 
     pub(super) fn out_is_sound(&self, link: LinkId, mark: &Mark) -> bool {
@@ -41,7 +42,7 @@ impl Node {
             && has_content
             && agrees_with_up(mark, self.up_of_out(link, mark))
             && agrees_with_down
-            && !should_be_an_end
+            && (!should_be_an_end || flaw::is_on(Flaw::NoEndCheck))
     }
 
     fn in_has_shape(&self, link: LinkId, mark: &Mark) -> bool {

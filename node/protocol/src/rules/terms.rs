@@ -1,6 +1,8 @@
 //! The predicates that guards are made of.
 
-use crate::{Link, LinkId, Mark, Node, Phase, Role, View};
+use super::Passage;
+use crate::flaw::{self, Flaw};
+use crate::{Frame, HigherLayer, Link, LinkId, Mark, Node, Phase, Role, View};
 
 impl Link {
     pub fn is_up(&self) -> bool {
@@ -23,7 +25,8 @@ impl Link {
     pub fn in_is_settled(&self) -> bool {
         match (self.input.frame(), &self.view) {
             (Some(frame), Some(view)) => view.out_colour() != Some(frame.colour),
-            _ => false,
+            (Some(_), None) => flaw::is_on(Flaw::UnknownViewIsEmpty),
+            (None, _) => false,
         }
     }
 
@@ -32,7 +35,8 @@ impl Link {
     pub(super) fn marks_seen_by(&self, own: Option<&Mark>) -> Option<&View> {
         let is_confirmed =
             own.is_some_and(|mark| matches!(mark.phase, Phase::Confirm | Phase::Escort));
-        self.view.as_ref().filter(|_| self.up || is_confirmed)
+        let waits = is_confirmed && !flaw::is_on(Flaw::EscortLeavesDownLink);
+        self.view.as_ref().filter(|_| self.up || waits)
     }
 
     /// The mark before this link's IN `mark` on its path.
@@ -99,6 +103,27 @@ impl Node {
 
     pub(super) fn ext_is_held(&self) -> bool {
         self.in_marks().any(|holder| self.is_holder(holder))
+    }
+
+    /// How an escort may move `frame` to the OUT of `link`, if it may yet.
+    ///
+    /// A confirmed path may follow a route that has since been mended, and must not take a parked
+    /// frame the wrong way. Without a route nobody can tell, so neither frame may go on.
+    pub(super) fn passage(
+        &self,
+        frame: &Frame,
+        link: LinkId,
+        higher: &impl HigherLayer,
+    ) -> Option<Passage> {
+        if !higher.has_parked(frame.destination) || flaw::is_on(Flaw::EscortPassesParking) {
+            return Some(Passage::Direct);
+        }
+        match self.route(frame.destination) {
+            _ if flaw::is_on(Flaw::EscortAlwaysExchanges) => Some(Passage::Exchange),
+            Some(route) if route == link => Some(Passage::Exchange),
+            Some(_) => Some(Passage::Direct),
+            None => higher.can_park(frame).then_some(Passage::Park),
+        }
     }
 
     fn is_holder(&self, mark: &Mark) -> bool {

@@ -1,4 +1,11 @@
 //! Overwrites a node's variables with arbitrary values.
+//!
+//! Uniformly random marks almost never form a path, so they vanish at once and test little. A fault
+//! therefore also forges paths, and damages a few fields of marks that are otherwise in order.
+
+mod forgery;
+
+pub use forgery::Forgery;
 
 use crate::{Advert, Frame, Input, Mark, Node, NodeId, NodeSet, Phase, Rank, Role, Token, View};
 use bytes::Bytes;
@@ -27,20 +34,69 @@ impl Targets {
 }
 
 /// Corrupts `targets`. `ghost_body` makes the body of a frame for the given destination.
+///
+/// The marks are of one of three kinds: uniformly random; pieces of forged paths, which run from a
+/// viewed OUT through this node to a viewed IN; or nearly legal, which is the marks that the node
+/// had and such pieces, with a few fields damaged.
 pub fn corrupt<R: Rng>(
     node: &mut Node,
     targets: Targets,
     rng: &mut R,
     ghost_body: &mut impl FnMut(NodeId, &mut R) -> Bytes,
 ) {
-    let (members, degree) = (node.identity().member_count as u32, node.degree());
-    let mut draw = Draw {
-        rng,
-        ghost_body,
-        members,
-        degree,
-        max_position: node.identity().max_position(),
+    let kind = rng.random_range(0..3);
+    let (is_uniform, is_near_legal) = (kind == 0, kind == 1);
+    let scrambled = Targets {
+        marks: targets.marks && !is_near_legal,
+        ..targets
     };
+    scramble(node, scrambled, rng, ghost_body);
+    if is_uniform || !targets.marks {
+        return;
+    }
+    for link in 0..node.degree() {
+        if node.state.links[link].in_mark.is_none() || !is_near_legal {
+            forgery::lay_piece(node, link, targets, rng, ghost_body);
+        }
+    }
+    if is_near_legal {
+        for _ in 0..rng.random_range(1..=3) {
+            damage_mark(node, rng);
+        }
+    }
+}
+
+/// Changes one field of one of the node's own marks, if it has any.
+pub fn damage_mark<R: Rng>(node: &mut Node, rng: &mut R) {
+    let mut draw = Draw::new(node, rng, ());
+    let links = node.state.links.iter_mut();
+    let marks = links.flat_map(|link| [&mut link.in_mark, &mut link.out_mark]);
+    let mut marks: Vec<&mut Mark> = marks.flatten().collect();
+    if marks.is_empty() {
+        return;
+    }
+    let mark = marks.swap_remove(draw.rng.random_range(0..marks.len()));
+    let other = draw.any_mark();
+    match draw.rng.random_range(0..8) {
+        0 => mark.token.rank = other.token.rank,
+        1 => mark.token.nonce = other.token.nonce,
+        2 => mark.position = other.position,
+        3 => mark.role = other.role,
+        4 => mark.seal = other.seal,
+        5 => mark.offer = other.offer,
+        6 => mark.link = other.link,
+        _ => mark.phase = other.phase,
+    }
+}
+
+/// Gives `targets` uniformly random values.
+pub fn scramble<R: Rng>(
+    node: &mut Node,
+    targets: Targets,
+    rng: &mut R,
+    ghost_body: &mut impl FnMut(NodeId, &mut R) -> Bytes,
+) {
+    let mut draw = Draw::new(node, rng, ghost_body);
     for link in &mut node.state.links {
         if targets.buffers {
             link.input = match draw.rng.random_bool(0.15) {
@@ -79,13 +135,23 @@ pub fn corrupt<R: Rng>(
 
 struct Draw<'a, R, G> {
     rng: &'a mut R,
-    ghost_body: &'a mut G,
+    ghost_body: G,
     members: u32,
     degree: usize,
     max_position: u32,
 }
 
-impl<R: Rng, G: FnMut(NodeId, &mut R) -> Bytes> Draw<'_, R, G> {
+impl<'a, R: Rng, G> Draw<'a, R, G> {
+    fn new(node: &Node, rng: &'a mut R, ghost_body: G) -> Self {
+        Self {
+            rng,
+            ghost_body,
+            members: node.identity().member_count as u32,
+            degree: node.degree(),
+            max_position: node.identity().max_position(),
+        }
+    }
+
     /// Few values, so that unrelated colours and seals often match.
     fn value(&mut self) -> u64 {
         self.rng.random_range(0..4)
@@ -112,19 +178,12 @@ impl<R: Rng, G: FnMut(NodeId, &mut R) -> Bytes> Draw<'_, R, G> {
             .collect()
     }
 
-    fn frame(&mut self) -> Option<Frame> {
-        self.rng.random_bool(0.8).then(|| {
-            let destination = self.node();
-            Frame {
-                destination,
-                colour: self.value(),
-                body: (self.ghost_body)(destination, self.rng),
-            }
-        })
+    fn mark(&mut self) -> Option<Mark> {
+        self.rng.random_bool(0.6).then(|| self.any_mark())
     }
 
-    fn mark(&mut self) -> Option<Mark> {
-        self.rng.random_bool(0.6).then(|| Mark {
+    fn any_mark(&mut self) -> Mark {
+        Mark {
             token: Token {
                 rank: Rank {
                     initiator: self.node(),
@@ -140,6 +199,19 @@ impl<R: Rng, G: FnMut(NodeId, &mut R) -> Bytes> Draw<'_, R, G> {
             seal: self.value(),
             offer: self.value(),
             link: self.link(),
+        }
+    }
+}
+
+impl<R: Rng, G: FnMut(NodeId, &mut R) -> Bytes> Draw<'_, R, G> {
+    fn frame(&mut self) -> Option<Frame> {
+        self.rng.random_bool(0.8).then(|| {
+            let destination = self.node();
+            Frame {
+                destination,
+                colour: self.value(),
+                body: (self.ghost_body)(destination, self.rng),
+            }
         })
     }
 

@@ -1,0 +1,60 @@
+//! Switches that each take one safeguard out of the rules, to show that the tests notice.
+//!
+//! They exist only under the `flaws` feature, which only tests enable. Without it [`is_on`] is
+//! constantly false, and the compiler removes the flawed branches.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    /// No token is ever started.
+    NoToken,
+    /// The paper's Choice: a colour need only differ from those of the adjacent buffers.
+    AdjacentColours,
+    /// A frame that moves on early leaves nothing in its place.
+    NoHusk,
+    /// A search may rest where the end of its path belongs.
+    NoEndCheck,
+    NoNonce,
+    NoSeal,
+    NoOfferId,
+    NoGiveUp,
+    /// A confirmed path dissolves when one of its links goes down, as a search does.
+    EscortLeavesDownLink,
+    /// An escorted frame passes the frames that are parked for its destination.
+    EscortPassesParking,
+    /// An escort takes the oldest parked frame along, whichever way it is going.
+    EscortAlwaysExchanges,
+    /// A forwarded frame passes the frames that are parked for its destination.
+    ForwardPassesParking,
+    /// A restarted node takes an unknown view for an empty one.
+    UnknownViewIsEmpty,
+    /// For drivers: data from a retired connection is believed.
+    LateDataBelieved,
+    /// For drivers: a snapshot leaves before the state that it shows is stored.
+    RevealBeforeCommit,
+}
+
+#[cfg(feature = "flaws")]
+thread_local! {
+    static CURRENT: std::cell::Cell<Option<Flaw>> = const { std::cell::Cell::new(None) };
+}
+
+/// Runs `body` with `flaw` switched on for this thread.
+#[cfg(feature = "flaws")]
+pub fn with<T>(flaw: Flaw, body: impl FnOnce() -> T) -> T {
+    let before = CURRENT.replace(Some(flaw));
+    let result = body();
+    CURRENT.set(before);
+    result
+}
+
+#[cfg(feature = "flaws")]
+#[inline]
+pub fn is_on(flaw: Flaw) -> bool {
+    CURRENT.get() == Some(flaw)
+}
+
+#[cfg(not(feature = "flaws"))]
+#[inline]
+pub fn is_on(_: Flaw) -> bool {
+    false
+}
