@@ -1,0 +1,193 @@
+//! What recovery and routing cost, counted in lockstep. In a *round* every node takes the
+//! snapshots that have arrived, runs until it rests, and sends its own: one network trip.
+
+use crate::run::ending::{round_limit, settle_in_lockstep};
+use crate::run::{plan::Plan, start};
+use crate::world::{Action, Capacity, World};
+use crate::{Breach, Failure, Settings, Start, Topology};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+use serde::Serialize;
+use snaptree_protocol::{Input, NodeSet, Rule};
+use std::sync::Arc;
+
+/// At most this many nodes send after a fault.
+const MOST_SENDERS: usize = 64;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Measurement {
+    pub nodes: usize,
+    pub depth: usize,
+    pub diameter: usize,
+    pub routing: Routing,
+    /// Absent if no runs were asked for, or the tree has one node.
+    pub recovery: Option<Recovery>,
+    pub deadlock: Option<Deadlock>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Spread {
+    pub mean: f64,
+    pub max: u64,
+}
+
+/// From a cold start until every route is right. The spreads are over nodes.
+#[derive(Clone, Debug, Serialize)]
+pub struct Routing {
+    pub rounds: u64,
+    /// The table, and the adverts that the node and its sessions hold.
+    pub state_bytes_per_node: Spread,
+    pub adverts_per_node: Spread,
+    /// The names in those adverts.
+    pub advertised_names_per_node: Spread,
+}
+
+/// After every node is corrupted and sends at once. The spreads are over runs.
+#[derive(Clone, Debug, Serialize)]
+pub struct Recovery {
+    pub runs: u64,
+    pub rounds_to_first_delivery: Spread,
+    pub rounds_to_last_delivery: Spread,
+    pub ghosts_delivered: Spread,
+}
+
+/// One cycle of full buffers along a longest path, with a frame that turns back at each end.
+#[derive(Clone, Debug, Serialize)]
+pub struct Deadlock {
+    pub buffers: usize,
+    /// Until the first frame moves to EXT.
+    pub rounds_to_break: u64,
+    /// Firings of the token's rules until that frame has left EXT again.
+    pub token_steps: u64,
+}
+
+pub fn measure(tree: Arc<Topology>, first_seed: u64, runs: u64) -> Result<Measurement, Failure> {
+    let (from, to) = tree.farthest_pair();
+    let has_runs = runs > 0 && tree.len() > 1;
+    Ok(Measurement {
+        nodes: tree.len(),
+        depth: tree.height(),
+        diameter: tree.path(from, to).len(),
+        routing: routing(&tree)?,
+        recovery: has_runs
+            .then(|| recovery(&tree, first_seed, runs))
+            .transpose()?,
+        deadlock: has_runs.then(|| deadlock(&tree)).transpose()?,
+    })
+}
+
+impl Spread {
+    fn of(values: impl Iterator<Item = u64>) -> Self {
+        let (count, sum, max) = values.fold((0, 0, 0), |(count, sum, max), value| {
+            (count + 1, sum + value, value.max(max))
+        });
+        Self {
+            mean: (10.0 * sum as f64 / count.max(1) as f64).round() / 10.0,
+            max,
+        }
+    }
+}
+
+fn routing(tree: &Arc<Topology>) -> Result<Routing, Failure> {
+    let mut world = World::new(tree.clone(), Capacity::AMPLE);
+    world.adverts = Some(vec![(0, 0); tree.len()]);
+    let rounds = settle_in_lockstep(&mut world)?;
+    world.judge_deliveries()?;
+    let state_bytes = world.processes.iter().map(|process| {
+        let routing = &process.node.routing;
+        let sessions = process.ends.iter().flat_map(|end| &end.session);
+        let in_sessions = sessions.flat_map(|it| [&it.sent_advert, &it.received_advert]);
+        let adverts = routing.heard.iter().chain(&routing.told).chain(in_sessions);
+        let sets = adverts
+            .flat_map(|it| [&it.reachable, &it.full])
+            .chain([&routing.full]);
+        (size_of_val(&*routing.table) + sets.map(NodeSet::memory_bytes).sum::<usize>()) as u64
+    });
+    let adverts = || world.adverts.iter().flatten();
+    Ok(Routing {
+        rounds,
+        state_bytes_per_node: Spread::of(state_bytes),
+        adverts_per_node: Spread::of(adverts().map(|it| it.0)),
+        advertised_names_per_node: Spread::of(adverts().map(|it| it.1)),
+    })
+}
+
+fn recovery(tree: &Arc<Topology>, first_seed: u64, runs: u64) -> Result<Recovery, Failure> {
+    let seeds = (0..runs).map(|run| first_seed.wrapping_add(run));
+    let runs: Vec<[u64; 3]> = seeds
+        .map(|seed| recover(tree, seed))
+        .collect::<Result<_, _>>()?;
+    let spread = |figure: usize| Spread::of(runs.iter().map(|run| run[figure]));
+    Ok(Recovery {
+        runs: runs.len() as u64,
+        rounds_to_first_delivery: spread(0),
+        rounds_to_last_delivery: spread(1),
+        ghosts_delivered: spread(2),
+    })
+}
+
+/// The rounds to the first and the last delivery, and the ghosts delivered. Nothing may be parked,
+/// as in the paper.
+fn recover(tree: &Arc<Topology>, seed: u64) -> Result<[u64; 3], Failure> {
+    let settings = Settings {
+        tree: Some(tree.clone()),
+        start: Some(Start::Injected),
+        ..Settings::default()
+    };
+    let rng = &mut SmallRng::seed_from_u64(seed);
+    let mut world = World::connected(tree.clone(), Capacity::NO_PARKING);
+    start::corrupt(&mut world, &Plan::draw(&settings, rng), rng);
+    world.ledger.ghosts_allowed = start::most_ghosts(&world);
+    world.planted(false);
+    let (size, senders) = (tree.len(), tree.len().min(MOST_SENDERS));
+    for from in (0..senders).map(|index| index * size / senders) {
+        let to = (from + rng.random_range(1..size)) % size;
+        world.apply(Action::Send { from, to })?;
+    }
+    world
+        .remedies()
+        .into_iter()
+        .try_for_each(|it| world.apply(it))?;
+    let first = rounds_until(&mut world, |world| world.ledger.delivered > 0)?;
+    let more = rounds_until(&mut world, |world| world.ledger.delivered == senders as u64)?;
+    settle_in_lockstep(&mut world)?;
+    world.judge_deliveries()?;
+    Ok([first, first + more, world.ledger.ghosts_delivered])
+}
+
+fn rounds_until(world: &mut World, holds: impl Fn(&World) -> bool) -> Result<u64, Failure> {
+    for round in 0..round_limit(world) {
+        if holds(world) {
+            return Ok(round);
+        }
+        world.round()?;
+    }
+    world.judge_deliveries()?;
+    Err(Breach::Livelock.because("the measurement did not end"))
+}
+
+fn deadlock(tree: &Arc<Topology>) -> Result<Deadlock, Failure> {
+    let mut world = World::connected(tree.clone(), Capacity::NO_PARKING);
+    let (one, other) = tree.farthest_pair();
+    for (from, to) in [(one, other), (other, one)] {
+        for port in tree.path(from, to) {
+            let next = tree.across(port);
+            world.link_mut(port).output = world.plant(to);
+            let onward = if next.0 == to { from } else { to };
+            world.link_mut(next).input = Input::from(world.plant(onward));
+        }
+    }
+    let buffers = world.ledger.issued() as usize;
+    world.planted(false);
+    let fired = |world: &World, rule: Rule| world.firings[rule as usize];
+    let rounds_to_break = rounds_until(&mut world, |it| fired(it, Rule::BreakFullCycle) > 0)?;
+    rounds_until(&mut world, |it| fired(it, Rule::DrainExt) > 0)?;
+    let token_rules = Rule::ALL.iter().filter(|&&rule| rule >= Rule::Initiate);
+    let token_steps = token_rules.map(|&rule| fired(&world, rule)).sum();
+    settle_in_lockstep(&mut world)?;
+    world.judge_deliveries()?;
+    Ok(Deadlock {
+        buffers,
+        rounds_to_break,
+        token_steps,
+    })
+}

@@ -1,0 +1,201 @@
+//! The tree as the judge knows it. The nodes know only their neighbours.
+
+use crate::message::BODY_BYTES;
+use rand::{Rng, seq::SliceRandom};
+use snaptree_protocol::{Identity, LinkId, Node, NodeId};
+use std::ops::Range;
+
+/// One end of a link: a node, and the link's number there.
+pub(crate) type Port = (usize, LinkId);
+
+#[derive(Clone, Debug)]
+pub struct Topology {
+    names: Vec<String>,
+    /// By node and link: the other end.
+    ports: Vec<Vec<Port>>,
+    /// By node: the link to its parent.
+    uplinks: Vec<Option<LinkId>>,
+    /// By node: the places of its subtree in `preorder`.
+    spans: Vec<Range<usize>>,
+    preorder: Vec<usize>,
+    depths: Vec<usize>,
+}
+
+impl Topology {
+    /// The tree with these links between positions in `names`, rooted at the first name. `None` if
+    /// they do not make a tree.
+    pub fn new(names: Vec<String>, edges: &[(usize, usize)]) -> Option<Self> {
+        let size = names.len();
+        if edges.len() + 1 != size || edges.iter().any(|&(a, b)| a == b || a.max(b) >= size) {
+            return None;
+        }
+        let mut ports = vec![Vec::new(); size];
+        for &(a, b) in edges {
+            let (at_a, at_b) = (ports[a].len(), ports[b].len());
+            ports[a].push((b, at_b));
+            ports[b].push((a, at_a));
+        }
+        let mut tree = Self {
+            names,
+            ports,
+            uplinks: vec![None; size],
+            spans: vec![0..0; size],
+            preorder: Vec::with_capacity(size),
+            depths: vec![0; size],
+        };
+        let mut stack = vec![0];
+        while let Some(node) = stack.pop() {
+            if !tree.spans[node].is_empty() {
+                return None;
+            }
+            tree.spans[node] = tree.preorder.len()..tree.preorder.len() + 1;
+            tree.preorder.push(node);
+            for (link, &(child, back)) in tree.ports[node].iter().enumerate() {
+                if tree.uplinks[node] != Some(link) {
+                    tree.uplinks[child] = Some(back);
+                    tree.depths[child] = tree.depths[node] + 1;
+                    stack.push(child);
+                }
+            }
+        }
+        for &node in tree.preorder.iter().rev() {
+            if let Some((parent, _)) = tree.parent_port(node) {
+                tree.spans[parent].end = tree.spans[parent].end.max(tree.spans[node].end);
+            }
+        }
+        (tree.preorder.len() == size).then_some(tree)
+    }
+
+    /// The nodes `n0`, `n1`, …, where each but the first hangs from the earlier one that
+    /// `parent_of` gives.
+    pub fn grown(size: usize, mut parent_of: impl FnMut(usize) -> usize) -> Self {
+        let edge = |node: usize| (parent_of(node).min(node - 1), node);
+        let edges: Vec<_> = (1..size).map(edge).collect();
+        Self::numbered(&edges)
+    }
+
+    pub fn chain(size: usize) -> Self {
+        Self::grown(size, |node| node - 1)
+    }
+
+    /// A chain, a star or anything between, with ranks and links in no particular order.
+    pub(crate) fn random(size: usize, rng: &mut impl Rng) -> Self {
+        let mut ids: Vec<usize> = (0..size).collect();
+        ids.shuffle(rng);
+        let shape = rng.random_range(0..6);
+        let mut parent_of = |node: usize| match shape {
+            0 => node - 1,
+            1 => 0,
+            2 => (node - 1) / 2,
+            _ => rng.random_range(0..node),
+        };
+        let mut edges: Vec<_> = (1..size)
+            .map(|node| (ids[parent_of(node)], ids[node]))
+            .collect();
+        edges.shuffle(rng);
+        Self::numbered(&edges)
+    }
+
+    fn numbered(edges: &[(usize, usize)]) -> Self {
+        let names = (0..=edges.len()).map(|node| format!("n{node}")).collect();
+        Self::new(names, edges).expect("each node hangs from an earlier one")
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.names.len()
+    }
+
+    pub(crate) fn name(&self, node: usize) -> &str {
+        self.names.get(node).map_or("?", String::as_str)
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Option<usize> {
+        self.names.iter().position(|known| known == name)
+    }
+
+    pub(crate) fn degree(&self, node: usize) -> usize {
+        self.ports[node].len()
+    }
+
+    pub(crate) fn height(&self) -> usize {
+        self.depths.iter().copied().max().unwrap_or(0)
+    }
+
+    pub(crate) fn preorder(&self) -> &[usize] {
+        &self.preorder
+    }
+
+    pub(crate) fn ports(&self) -> impl Iterator<Item = Port> {
+        (0..self.len()).flat_map(|node| (0..self.degree(node)).map(move |link| (node, link)))
+    }
+
+    pub(crate) fn across(&self, (node, link): Port) -> Port {
+        self.ports[node][link]
+    }
+
+    pub(crate) fn uplink(&self, node: usize) -> Option<LinkId> {
+        self.uplinks[node]
+    }
+
+    fn parent_port(&self, node: usize) -> Option<Port> {
+        Some(self.across((node, self.uplinks[node]?)))
+    }
+
+    /// The end that dials. It also serves as the link's name.
+    pub(crate) fn child_of(&self, port: Port) -> usize {
+        match self.uplinks[port.0] == Some(port.1) {
+            true => port.0,
+            false => self.across(port).0,
+        }
+    }
+
+    /// Whether the way from a port's node to `destination` is over that port.
+    pub(crate) fn leads_to(&self, port: Port, destination: usize) -> bool {
+        let child = self.child_of(port);
+        self.is_below(destination, child) != (child == port.0)
+    }
+
+    pub(crate) fn is_below(&self, node: usize, ancestor: usize) -> bool {
+        self.spans[ancestor].contains(&self.spans[node].start)
+    }
+
+    pub(crate) fn towards(&self, node: usize, destination: usize) -> Option<LinkId> {
+        (0..self.degree(node)).find(|&link| self.leads_to((node, link), destination))
+    }
+
+    /// The ports by which a frame leaves each node on its way.
+    pub(crate) fn path(&self, from: usize, to: usize) -> Vec<Port> {
+        let port = |node| Some((node, self.towards(node, to)?));
+        std::iter::successors(port(from), |&last| port(self.across(last).0)).collect()
+    }
+
+    /// The two ends of a longest path.
+    pub(crate) fn farthest_pair(&self) -> (usize, usize) {
+        let deepest = (0..self.len()).max_by_key(|&node| self.depths[node]);
+        let start = deepest.unwrap_or(0);
+        let mut distances = vec![0; self.len()];
+        for &node in &self.preorder {
+            distances[node] = match self.parent_port(node) {
+                Some((parent, _)) if !self.is_below(start, node) => distances[parent] + 1,
+                _ => self.depths[start] - self.depths[node],
+            };
+        }
+        let end = (0..self.len()).max_by_key(|&node| distances[node]);
+        (end.unwrap_or(0), start)
+    }
+
+    /// The node as it is when it first starts.
+    pub(crate) fn new_node(&self, node: usize) -> Node {
+        let neighbours = self.ports[node].iter().map(|&(other, _)| id(other));
+        Node::new(Identity {
+            id: id(node),
+            member_count: self.len(),
+            neighbours: neighbours.collect(),
+            max_body_bytes: BODY_BYTES,
+        })
+    }
+}
+
+pub(crate) fn id(node: usize) -> NodeId {
+    NodeId(node as u32)
+}

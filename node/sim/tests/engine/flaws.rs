@@ -1,0 +1,128 @@
+//! Checks that can fail: each safeguard is switched off in turn, and something must notice.
+
+use crate::checker::{case, corrupted};
+use crate::scenarios::{play, read};
+use snaptree_protocol::flaw::{self, Flaw};
+use snaptree_sim::check::{Case, Trace, check};
+use snaptree_sim::{Breach, Settings, explain, run};
+
+/// The first seed whose run has `breach`.
+fn simulator_finds(flaw: Flaw, breach: Breach) -> u64 {
+    let fails = |&seed: &u64| run(&Settings::default(), seed).is_err_and(|it| it.breach == breach);
+    flaw::with(flaw, || (0..5000).find(fails)).expect("a run fails")
+}
+
+fn checker_finds(flaw: Flaw, case: &Case, breach: Breach) -> Trace {
+    let report = flaw::with(flaw, || check(case, 2_000_000, |_| ()));
+    let trace = report.counterexample.expect("the search fails");
+    assert_eq!(trace.failure.breach, breach, "{trace:#?}");
+    trace
+}
+
+fn scenario_finds(flaw: Flaw, name: &str, breach: Breach) {
+    let text = read(&format!("safeguards/{name}"));
+    assert_eq!(play(&text), Ok(()));
+    // Expectations would stop it before the harm is done.
+    let lines: Vec<&str> = text
+        .lines()
+        .filter(|it| !it.starts_with("expect"))
+        .collect();
+    let failure = flaw::with(flaw, || play(&lines.join("\n"))).expect_err("the scenario fails");
+    assert_eq!(failure.0.breach, breach, "{failure:?}");
+}
+
+#[test]
+fn without_the_token_buffers_deadlock() {
+    simulator_finds(Flaw::NoToken, Breach::Deadlock);
+    checker_finds(Flaw::NoToken, &case("two-stale"), Breach::Deadlock);
+}
+
+#[test]
+fn without_fresh_colours_a_message_is_lost() {
+    simulator_finds(Flaw::AdjacentColours, Breach::Lost);
+    checker_finds(Flaw::AdjacentColours, &case("two-stale"), Breach::Lost);
+}
+
+#[test]
+fn without_the_husk_a_message_comes_twice() {
+    simulator_finds(Flaw::NoHusk, Breach::Duplicated);
+    checker_finds(Flaw::NoHusk, &case("two-stale"), Breach::Duplicated);
+}
+
+#[test]
+fn without_the_end_check_a_forged_search_rests_for_ever() {
+    simulator_finds(Flaw::NoEndCheck, Breach::Deadlock);
+}
+
+#[test]
+fn without_the_nonce_rules_never_come_to_rest() {
+    scenario_finds(Flaw::NoNonce, "nonce", Breach::Restless);
+}
+
+#[test]
+fn without_the_seal_a_valid_message_is_evicted() {
+    scenario_finds(Flaw::NoSeal, "seal", Breach::Evicted);
+}
+
+#[test]
+fn without_the_offer_id_an_offer_and_its_answer_echo_for_ever() {
+    let trace = checker_finds(Flaw::NoOfferId, &corrupted(100), Breach::Livelock);
+    assert!(trace.cycle.iter().any(|step| step.starts_with("search")));
+}
+
+#[test]
+fn without_giving_up_a_forged_holder_blocks_ext() {
+    scenario_finds(Flaw::NoGiveUp, "give-up", Breach::Deadlock);
+}
+
+#[test]
+fn an_escort_that_leaves_a_dead_link_loses_its_frame() {
+    simulator_finds(Flaw::EscortLeavesDownLink, Breach::Evicted);
+    scenario_finds(
+        Flaw::EscortLeavesDownLink,
+        "escort-waits-for-its-link",
+        Breach::Evicted,
+    );
+}
+
+#[test]
+fn each_shortcut_through_parking_breaks_the_order() {
+    simulator_finds(Flaw::ForwardPassesParking, Breach::Reordered);
+    scenario_finds(
+        Flaw::EscortPassesParking,
+        "escort-through-parking",
+        Breach::Reordered,
+    );
+    scenario_finds(
+        Flaw::EscortAlwaysExchanges,
+        "escort-off-course",
+        Breach::Reordered,
+    );
+}
+
+#[test]
+fn each_shortcut_of_a_driver_duplicates_a_message() {
+    simulator_finds(Flaw::UnknownViewIsEmpty, Breach::Duplicated);
+    simulator_finds(Flaw::LateDataBelieved, Breach::Duplicated);
+    simulator_finds(Flaw::RevealBeforeCommit, Breach::Duplicated);
+}
+
+#[test]
+fn a_failing_run_is_cut_down_to_a_few_steps() {
+    let seed = simulator_finds(Flaw::NoHusk, Breach::Duplicated);
+    let found = flaw::with(Flaw::NoHusk, || explain(&Settings::default(), seed)).unwrap();
+    assert_eq!(found.failure.breach, Breach::Duplicated);
+    assert!(
+        found.actions_after < found.actions_before && found.steps.len() < 30,
+        "{found:#?}"
+    );
+    assert!(
+        found
+            .steps
+            .iter()
+            .filter(|it| it.starts_with("deliver"))
+            .count()
+            >= 2
+    );
+    assert!(explain(&Settings::default(), seed).is_none());
+}
