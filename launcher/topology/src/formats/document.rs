@@ -1,15 +1,12 @@
 //! TOML and JSON, which share one shape: `edges`, and optionally `nodes` and `root`.
 
-use super::{Lines, too_deep};
-use crate::{Error, MAX_LINKS, MAX_NESTING, error::quoted, graph::Graph, naming::tidy};
+use super::{Lines, MAX_VALUES, too_deep, too_many_values};
+use crate::{Error, MAX_NESTING, error::quoted, graph::Graph, naming::tidy};
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::Value;
 
 /// The keys that a TOML file may start with.
 pub(super) const KEYS: [&str; 6] = ["edges", "links", "nodes", "root", "name", "title"];
-
-/// Both parsers build every value before we can count nodes and links.
-const MAX_VALUES: usize = 3 * MAX_LINKS;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -130,16 +127,16 @@ fn graph(document: Document) -> Result<Graph, Error> {
     Ok(graph)
 }
 
-/// Counts brackets and commas outside strings and comments.
+/// Counts brackets, commas and the dots of keys, outside strings and comments.
 fn check_limits(text: &str) -> Result<(), Error> {
     let (mut depth, mut values, mut rest) = (0_usize, 0, text);
-    while let Some(at) = rest.find(['[', ']', '{', '}', ',', '"', '\'', '#']) {
+    while let Some(at) = rest.find(['[', ']', '{', '}', ',', '.', '"', '\'', '#']) {
         let here = &rest[at..];
         rest = &here[1..];
         match here.as_bytes()[0] {
-            b'[' | b'{' => depth += 1,
+            b'[' | b'{' => (depth, values) = (depth + 1, values + 1),
             b']' | b'}' => depth = depth.saturating_sub(1),
-            b',' => values += 1,
+            b',' | b'.' => values += 1,
             b'#' => rest = rest.split_once('\n').map_or("", |(_, after)| after),
             _ => rest = after_string(here),
         }
@@ -148,8 +145,7 @@ fn check_limits(text: &str) -> Result<(), Error> {
             return Err(too_deep(line()));
         }
         if values > MAX_VALUES {
-            let cause = format!("there are more values than the limit of {MAX_VALUES}");
-            return Err(Error::at(line(), cause));
+            return Err(too_many_values(line()));
         }
     }
     Ok(())

@@ -1,6 +1,6 @@
 //! GraphML, as the Topology Zoo, NetworkX, igraph, Gephi and yEd write it.
 
-use super::{Lines, too_deep};
+use super::{Lines, MAX_VALUES, too_deep, too_many_values};
 use crate::{Error, MAX_NESTING, graph::Graph};
 use roxmltree::{Document, Node, ParsingOptions};
 use std::collections::HashSet;
@@ -102,10 +102,14 @@ fn label<'a>(node: Node<'a, '_>, keys: [Option<&str>; 2]) -> Option<&'a str> {
 
 /// Walks the tags without recursion, since the parser recurses once per level.
 fn check_limits(xml: &str, line_at: impl Fn(usize) -> usize) -> Result<(), Error> {
-    let (mut depth, mut rest) = (0_usize, xml);
+    let (mut depth, mut tags, mut rest) = (0_usize, 0, xml);
     while let Some(start) = rest.find('<') {
         let tag = &rest[start..];
         let line = || line_at(xml.len() - tag.len());
+        tags += 1;
+        if tags > MAX_VALUES {
+            return Err(too_many_values(line()));
+        }
         let opaque = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")];
         if let Some((open, close)) = opaque.iter().find(|(open, _)| tag.starts_with(open)) {
             rest = tag[open.len()..].split_once(close).map_or("", |(_, r)| r);

@@ -11,6 +11,9 @@ use crate::{Error, MAX_NESTING, graph::Graph};
 use std::{borrow::Cow, path::Path};
 use tokens::{Token, Tokens};
 
+/// Parsers build every cell, value or element before nodes and links can be counted.
+const MAX_VALUES: usize = 3_000_000;
+
 type Parser = fn(&str) -> Result<Graph, Error>;
 
 /// The content decides, so that pipes and misnamed files work. Where it shows no format, the
@@ -86,5 +89,10 @@ impl Lines {
 
 fn too_deep(line: usize) -> Error {
     let cause = format!("the file nests deeper than the limit of {MAX_NESTING} levels");
+    Error::at(line, cause)
+}
+
+fn too_many_values(line: usize) -> Error {
+    let cause = format!("there are more cells, values or tags than the limit of {MAX_VALUES}");
     Error::at(line, cause)
 }

@@ -44,6 +44,13 @@ fn small_files_cannot_expand_without_bound() {
 }
 
 #[test]
+fn values_are_counted_before_they_are_built() {
+    let dotted_key = format!("edges = []\n{}", ".".repeat(3_000_001));
+    let cause = "more cells, values or tags than the limit";
+    assert_all_refused(&[(&dotted_key, cause)]);
+}
+
+#[test]
 fn the_node_limit_is_inclusive_and_depth_has_none() {
     let chain = generate(&format!("chain:{MAX_NODES}"));
     assert_eq!(chain.diameter(), MAX_NODES - 1);

@@ -3,7 +3,11 @@
 //! A CSV parser accepts any text, so what it would misread in silence (comments, curly quotes,
 //! blanks before a quote, a quote left open) is settled first.
 
-use crate::{Error, MAX_LINKS, naming::tidy};
+use crate::{
+    Error, MAX_LINKS,
+    formats::{MAX_VALUES, too_many_values},
+    naming::tidy,
+};
 
 const MAX_ROW_BYTES: usize = 64 << 10;
 /// In the order of preference, since the later ones are likelier to be part of a name.
@@ -105,7 +109,7 @@ fn cells(records: &[Record], separator: char) -> Result<Vec<Row>, Error> {
         .has_headers(false)
         .flexible(true)
         .delimiter(separator as u8);
-    let mut rows = Vec::new();
+    let (mut rows, mut cell_count) = (Vec::new(), 0);
     for fields in reader.from_reader(text.as_bytes()).into_records() {
         let fields = fields.map_err(|error| Error::new(error.to_string()))?;
         let start = fields.position().map_or(0, csv::Position::byte);
@@ -119,6 +123,10 @@ fn cells(records: &[Record], separator: char) -> Result<Vec<Row>, Error> {
                 line,
                 "a quote runs on into the next line; close it",
             ));
+        }
+        cell_count += fields.len();
+        if cell_count > MAX_VALUES {
+            return Err(too_many_values(line));
         }
         let mut cells: Vec<String> = fields.iter().map(tidy).collect();
         while cells.pop_if(|cell| cell.is_empty()).is_some() {}
