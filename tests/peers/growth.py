@@ -76,7 +76,10 @@ class Experiments:
         with self.snaptree.cluster(f"binary:{count}") as cluster:
             figures = {"start_seconds": time.monotonic() - began, **idle(cluster)}
             figures["all_to_all_messages_per_second"] = self.all_to_all(cluster)
-            recovery = cluster.bench(2 * self.seconds, "--recovery", "--warm-up=0s")
+            # Between samples the cluster comes to rest, which takes longer in a large one.
+            recovery = cluster.bench(
+                max(2, count / 10) * self.seconds, "--recovery", "--warm-up=0s"
+            )
             return figures | {
                 "recovery_samples": recovery["messages"],
                 "recovery_p50_ms": recovery["latency_us"]["p50"] / 1e3,

@@ -106,6 +106,16 @@ def resume(run: Run) -> Json:
         results[mode] = {
             "median_ms": median(waits_ms),
             "max_ms": max(waits_ms),
+            "first_arrival_max_ms": round(
+                max(
+                    min(
+                        stall["ended_unix_ms"] - restart
+                        for stall in stalls
+                        if stall["ended_unix_ms"] > restart
+                    )
+                    for restart in restarts_ms
+                )
+            ),
             "restarts": len(waits_ms),
         }
     return results | {
