@@ -195,7 +195,9 @@ impl Driver {
         }
     }
 
-    fn commit_and_reveal(&mut self) {
+    /// Brings the journal level with the engine. Every commit comes after this, or a frame could
+    /// be stored in two places or in none.
+    fn journal_steps(&mut self) {
         let queues = &mut self.queues;
         if queues.journal.is_durable() {
             let generated = std::mem::take(&mut queues.generated);
@@ -208,7 +210,13 @@ impl Driver {
             );
             queues.inbox.save_progress(&mut queues.journal);
         }
-        let outcome = queues.commit(|destination| self.agenda.wake_route(&self.node, destination));
+    }
+
+    fn commit_and_reveal(&mut self) {
+        self.journal_steps();
+        let outcome = self
+            .queues
+            .commit(|destination| self.agenda.wake_route(&self.node, destination));
         self.must_commit = outcome.is_err();
         if outcome.is_ok() {
             // A frame's next hop is what its receiver waits for, so frames go before replies.
@@ -267,6 +275,7 @@ impl Driver {
             self.is_paused = false;
         }
         if has_passed(&mut self.timers.retry_store) {
+            self.journal_steps();
             self.queues.journal.retry();
             self.queues.inbox.wake_consumers();
             self.must_commit = true;

@@ -155,3 +155,6 @@ fn exercise(
         .make_offers(&mut queues.journal, &mut queues.counters);
     queues.status(|_| String::new());
 }
+
+#[cfg(test)]
+mod tests;
