@@ -19,7 +19,8 @@ const MEMBERS_DIGEST: &str = "01828376e8b06c3a181fabecf83d3964dee7753b19dda5478c
 /// Node n0 of `chain:2`, running alone. Its heartbeat is too slow to matter unless `tweak` says so.
 async fn parent(mut tweak: impl FnMut(&mut Config)) -> (TestCluster, SocketAddr) {
     let mut address = None;
-    let mut cluster = TestCluster::planned("chain:2", |config| {
+    let cluster = TestCluster::planned("chain:2", |config| {
+        config.cluster = Config::default().cluster;
         config.heartbeat_ms = 600_000;
         tweak(config);
         address = address.or(config.links.listen);

@@ -49,7 +49,10 @@ async fn send_stream(
 
 fn batch(requests: impl IntoIterator<Item = SendRequest>) -> SendBatch {
     let requests = requests.into_iter().collect();
-    SendBatch { requests }
+    SendBatch {
+        requests,
+        ..SendBatch::default()
+    }
 }
 
 fn texts(messages: &[Message]) -> Vec<&str> {

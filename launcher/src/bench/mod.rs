@@ -210,6 +210,7 @@ impl Bench {
             sequences.start,
             SendBatch {
                 requests: requests.collect(),
+                ..SendBatch::default()
             },
         )
     }

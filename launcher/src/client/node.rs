@@ -25,6 +25,8 @@ use tonic_health::pb::{
 };
 
 const WINDOW_BYTES: u32 = 16 << 20;
+/// At the default of 16 KiB, a node makes a system call for every few messages.
+const HTTP2_FRAME_BYTES: u32 = 1 << 20;
 /// Above any `max_payload`, and any state with its frames.
 const MAX_REPLY_BYTES: usize = 1 << 30;
 const MAX_CREDENTIAL_BYTES: u64 = 1 << 20;
@@ -175,6 +177,7 @@ impl Listener {
             .with_context(|| format!("the address {authority:?} is not host:port"))?;
         let mut endpoint = Endpoint::from(uri)
             .connect_timeout(CONNECT_TIMEOUT)
+            .max_frame_size(HTTP2_FRAME_BYTES)
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(2 * WINDOW_BYTES)
             .http2_keep_alive_interval(KEEP_ALIVE)

@@ -4,10 +4,13 @@ use super::{Ledger, sender::RETRY_PAUSE};
 use crate::client::{Messaging, Node, is_transient};
 use anyhow::Result;
 use snaptree_proto::v1::{AckRequest, Message, ReceiveRequest};
-use std::collections::HashSet;
+use std::{collections::HashSet, time::Duration};
 use tokio::{sync::mpsc, time::sleep};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
+
+/// Receipts gather for this long, so that one call acknowledges many responses.
+const ACK_LINGER: Duration = Duration::from_millis(1);
 
 /// Enters what arrives at `node`, through restarts, until `stop` is cancelled.
 ///
@@ -74,6 +77,7 @@ async fn acknowledge(
 ) -> Vec<u64> {
     let mut unconfirmed = Vec::new();
     while let Some(mut receipts) = waiting.recv().await {
+        sleep(ACK_LINGER).await;
         while let Ok(more) = waiting.try_recv() {
             receipts.extend(more);
         }

@@ -219,13 +219,15 @@ impl Sender {
             .messages
             .iter()
             .map(|(sequence, payload)| SendRequest {
-                destination: flow.destination.clone(),
                 payload: payload.clone(),
-                channel: flow.ledger.channel().to_owned(),
                 idempotency_key: key(*sequence).unwrap_or_default(),
+                ..SendRequest::default()
             });
-        let requests = requests.collect();
-        SendBatch { requests }
+        SendBatch {
+            requests: requests.collect(),
+            destination: flow.destination.clone(),
+            channel: flow.ledger.channel().to_owned(),
+        }
     }
 
     /// Enters the answer to the oldest batch, and returns what must be sent again.

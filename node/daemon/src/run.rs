@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::service::interceptor::InterceptedService;
-use tonic::{Status, codegen::http};
+
 use tonic_health::ServingStatus;
 use tonic_health::server::{HealthReporter, health_reporter};
 
@@ -59,9 +59,9 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
     );
     let (reporter, health) = health_reporter();
 
-    let service = messaging::server(&config, driver.clone(), shutdown.clone());
+    let service = messaging::Service::new(&config, driver.clone(), shutdown.clone());
     let routes = Routes::new(InterceptedService::new(service, clients.token_check()));
-    let routes = explaining_oversize(with_reflection(routes, MESSAGING)?, config.max_payload);
+    let routes = with_reflection(routes, MESSAGING)?;
     let mut listeners = vec![
         clients
             .serve(routes.add_service(health.clone()), shutdown.clone())
@@ -132,20 +132,6 @@ fn with_reflection(routes: Routes, service: &str) -> Result<Routes, NodeError> {
         builder().build_v1alpha().map_err(internal)?,
     );
     Ok(routes.add_service(v1).add_service(v1alpha))
-}
-
-/// An oversized `Send` never reaches its handler, so its refusal is reworded on the way out.
-fn explaining_oversize(routes: Routes, max_payload: usize) -> Routes {
-    let reword = move |response: http::Response<axum::body::Body>| async move {
-        match Status::from_header_map(response.headers()) {
-            Some(status) => messaging::explain_oversize(status, max_payload).into_http(),
-            None => response,
-        }
-    };
-    routes
-        .into_axum_router()
-        .layer(axum::middleware::map_response(reword))
-        .into()
 }
 
 /// `Admin` keeps serving while the store fails, since that is where the reason is found.

@@ -225,7 +225,10 @@ impl Transfer<'_> {
         let numbered = (*next_index..).zip(payloads);
         let requests: Vec<_> = numbered.map(|(i, bytes)| self.request(i, bytes)).collect();
         *next_index += requests.len() as u64;
-        SendBatch { requests }
+        SendBatch {
+            requests,
+            ..SendBatch::default()
+        }
     }
 
     fn request(&self, index: u64, payload: Bytes) -> SendRequest {

@@ -1,10 +1,8 @@
 //! What `Messaging` and the queue calls of `Admin` ask of the driver.
 
 use super::{Driver, Stored};
-use crate::queues::ConsumerId;
-use snaptree_proto::v1::{
-    ListQueueResponse, Message, PurgeResponse, QueueKind, ReceiveRequest, SendRequest, SendResult,
-};
+use crate::queues::{ConsumerId, Offer, intake::Submission};
+use snaptree_proto::v1::{ListQueueResponse, PurgeResponse, QueueKind, ReceiveRequest, SendResult};
 use snaptree_protocol::NodeId;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
@@ -15,7 +13,7 @@ impl Driver {
     /// room. The results hold once they are stored.
     pub fn accept(
         &mut self,
-        requests: &[SendRequest],
+        requests: &[Submission],
         results: &mut Vec<SendResult>,
     ) -> (Option<NodeId>, Option<Stored>) {
         let before = results.len();
@@ -61,7 +59,7 @@ impl Driver {
         &mut self,
         consumer: ConsumerId,
         waker: &Waker,
-    ) -> (Poll<Option<Vec<Message>>>, bool) {
+    ) -> (Poll<Option<Vec<Offer>>>, bool) {
         let may_reveal = !self.queues.journal.is_stuck();
         let response = self.queues.inbox.poll_response(consumer, may_reveal, waker);
         let wants_turn = response.is_ready() && self.queues.inbox.is_stirred();

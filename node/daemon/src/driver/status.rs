@@ -149,6 +149,9 @@ impl Driver {
                 .error()
                 .map(|error| format!("the store has failed: {error}")),
         );
+        if let lost @ 1.. = self.queues.journal.lost_records {
+            problems.push(format!("{lost} stored records could not be read; what is left of them was set aside in the data directory"));
+        }
         problems.extend(self.cycle_report());
         problems.extend(
             self.ports

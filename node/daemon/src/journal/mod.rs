@@ -59,6 +59,8 @@ pub struct Journal {
     next_id: u64,
     id_bound: u64,
     trouble: Option<Trouble>,
+    /// Found damaged or missing since the start.
+    pub lost_records: u64,
     commit_count: u64,
     commit_total_us: u64,
     commits_within: [u64; COMMIT_BUCKETS_US.len()],
@@ -88,6 +90,7 @@ impl Journal {
             next_id: rand::random_range(1..MAX_ID / 4),
             id_bound: 0,
             trouble: None,
+            lost_records: 0,
             commit_count: 0,
             commit_total_us: 0,
             commits_within: Default::default(),
@@ -159,6 +162,7 @@ impl Journal {
             return Ok(Some(bytes.clone()));
         }
         let stored = self.store.as_mut().map_or(Ok(None), |store| store.get(key));
+        self.lost_records += u64::from(matches!(stored, Ok(None)));
         stored.map_err(|error| {
             self.fail(error.to_string(), 0);
             Unreadable

@@ -1,10 +1,11 @@
 //! Offers the inbox's messages to `Receive` streams, in turn and within their windows.
 
 use super::inbox::{ACKNOWLEDGED, Entry, Inbox, NOBODY};
-use crate::batch::Batch;
+use crate::batch::{Batch, Header};
 use crate::journal::Journal;
 use bytes::Bytes;
-use snaptree_proto::v1::{Counters, Message, ReceiveRequest};
+use snaptree_proto::v1::{Counters, ReceiveRequest};
+use std::ops::Range;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
@@ -13,8 +14,35 @@ pub type ConsumerId = u32;
 const MAX_UNACKED: usize = 1 << 16;
 const MAX_UNACKED_BYTES: usize = 8 << 20;
 /// A response stays well under the 4 MiB that stock clients accept, unless one message is larger.
-const MAX_RESPONSE_BYTES: usize = 256 << 10;
-const MAX_RESPONSE_MESSAGES: usize = 2048;
+const MAX_RESPONSE_BYTES: usize = 512 << 10;
+/// What a message takes in a response beside its payload, at most.
+const MESSAGE_HEAD_BYTES: usize = 100;
+
+/// Consecutive messages of one batch.
+pub struct Offer {
+    pub batch: Bytes,
+    pub indices: Range<usize>,
+    /// A message's receipt is this plus its index.
+    pub receipt_base: u64,
+    pub redelivered: bool,
+    pub payload_bytes: usize,
+}
+
+impl Offer {
+    /// The batch's header, and each payload with its index.
+    pub fn messages(&self) -> Option<(Header<'_>, impl Iterator<Item = (u64, &[u8])>)> {
+        let batch = Batch::first(&self.batch)?;
+        let payloads = (0..)
+            .zip(batch.payloads())
+            .take(self.indices.end)
+            .skip(self.indices.start);
+        Some((batch.header, payloads))
+    }
+
+    pub fn response_bytes(&self) -> usize {
+        self.payload_bytes + self.indices.len() * MESSAGE_HEAD_BYTES
+    }
+}
 
 pub(super) struct Consumer {
     channel: Arc<str>,
@@ -25,7 +53,7 @@ pub(super) struct Consumer {
     pub unacked: usize,
     unacked_bytes: usize,
     /// The next response.
-    ready: Vec<Message>,
+    ready: Vec<Offer>,
     ready_bytes: usize,
     is_finished: bool,
     waker: Option<Waker>,
@@ -41,7 +69,6 @@ impl Consumer {
         self.remaining > 0
             && self.unacked < self.max_unacked
             && self.unacked_bytes < MAX_UNACKED_BYTES
-            && self.ready.len() < MAX_RESPONSE_MESSAGES
             && self.ready_bytes < MAX_RESPONSE_BYTES
     }
 
@@ -60,8 +87,7 @@ impl Consumer {
             entry.share_bytes(),
             if self.auto_ack { ACKNOWLEDGED } else { id },
         );
-        self.ready
-            .reserve((batch.count - entry.holders.len().min(batch.count)).min(self.max_unacked));
+        let receipt_base = entry.receipt_base();
         for (index, payload) in batch.payloads().take(entry.record.messages).enumerate() {
             let earlier = entry.holders.get(index).copied();
             if earlier.is_some_and(|holder| holder != NOBODY) {
@@ -83,14 +109,24 @@ impl Consumer {
             }
             counters.messages_redelivered += u64::from(earlier.is_some());
             self.remaining -= 1;
-            self.ready_bytes += payload.len();
-            self.ready.push(Message {
-                id: batch.header.first_id.wrapping_add(index as u64),
-                source: batch.header.source.to_owned(),
-                payload: bytes.slice_ref(payload),
-                receipt: entry.receipt(index),
-                redelivered: earlier.is_some(),
-            });
+            self.ready_bytes += payload.len() + MESSAGE_HEAD_BYTES;
+            let redelivered = earlier.is_some();
+            match self.ready.last_mut() {
+                Some(offer)
+                    if (offer.receipt_base, offer.indices.end, offer.redelivered)
+                        == (receipt_base, index, redelivered) =>
+                {
+                    offer.indices.end += 1;
+                    offer.payload_bytes += payload.len();
+                }
+                _ => self.ready.push(Offer {
+                    batch: bytes.clone(),
+                    indices: index..index + 1,
+                    receipt_base,
+                    redelivered,
+                    payload_bytes: payload.len(),
+                }),
+            }
         }
         true
     }
@@ -215,7 +251,7 @@ impl Inbox {
         id: ConsumerId,
         may_reveal: bool,
         waker: &Waker,
-    ) -> Poll<Option<Vec<Message>>> {
+    ) -> Poll<Option<Vec<Offer>>> {
         let Some(consumer) = self.consumers.get_mut(&id) else {
             return Poll::Ready(None);
         };

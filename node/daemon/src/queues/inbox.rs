@@ -31,8 +31,8 @@ impl Entry {
         self.record.size_bytes / self.record.messages
     }
 
-    pub fn receipt(&self, index: usize) -> u64 {
-        self.record.key.id << INDEX_BITS | index as u64
+    pub fn receipt_base(&self) -> u64 {
+        self.record.key.id << INDEX_BITS
     }
 
     fn progress(&self) -> Vec<u8> {

@@ -15,6 +15,26 @@ use tonic::Code;
 /// Small enough that the inbox frees memory as a consumer works through a frame.
 const MAX_BATCH_BYTES: usize = 256 << 10;
 
+/// A `SendRequest`, borrowed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Submission<'a> {
+    pub destination: &'a str,
+    pub payload: &'a [u8],
+    pub channel: &'a str,
+    pub idempotency_key: &'a str,
+}
+
+impl<'a> From<&'a SendRequest> for Submission<'a> {
+    fn from(request: &'a SendRequest) -> Self {
+        Self {
+            destination: &request.destination,
+            payload: &request.payload,
+            channel: &request.channel,
+            idempotency_key: &request.idempotency_key,
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Staged {
     batches: Vec<(NodeId, Key, Bytes)>,
@@ -44,7 +64,7 @@ impl Queues {
     /// queue is full, and names that destination.
     pub fn accept(
         &mut self,
-        requests: &[SendRequest],
+        requests: &[Submission],
         results: &mut Vec<SendResult>,
     ) -> Option<NodeId> {
         let mut drafts = BTreeMap::new();
@@ -53,9 +73,9 @@ impl Queues {
         for request in requests {
             let destination = match last_named {
                 Some((name, id)) if name == request.destination => Some(id),
-                _ => self.members.id(&request.destination),
+                _ => self.members.id(request.destination),
             };
-            last_named = destination.map(|id| (request.destination.as_str(), id));
+            last_named = destination.map(|id| (request.destination, id));
             let id = match self.check(request, destination) {
                 Ok(destination) => self.draft(request, destination, &mut drafts),
                 Err(refusal) => {
@@ -82,13 +102,13 @@ impl Queues {
 
     fn check(
         &self,
-        request: &SendRequest,
+        request: &Submission,
         destination: Option<NodeId>,
     ) -> Result<NodeId, SendResult> {
         let destination = destination.ok_or_else(|| {
             refusal(
                 Code::NotFound,
-                self.members.not_a_member(&request.destination),
+                self.members.not_a_member(request.destination),
             )
         })?;
         for (what, size, limit, most) in [
@@ -124,12 +144,12 @@ impl Queues {
     /// The message's id, or `None` if there is no room for it.
     fn draft<'a>(
         &mut self,
-        request: &'a SendRequest,
+        request: &Submission<'a>,
         destination: NodeId,
         drafts: &mut BTreeMap<NodeId, Draft<'a>>,
     ) -> Option<u64> {
         let key =
-            (!request.idempotency_key.is_empty()).then(|| keys::hash(&request.idempotency_key));
+            (!request.idempotency_key.is_empty()).then(|| keys::hash(request.idempotency_key));
         if let Some(id) = key.and_then(|key| self.keys.id_of(&key)) {
             self.counters.messages_repeated += 1;
             return Some(id);
@@ -154,12 +174,12 @@ impl Queues {
         }
         if draft.payloads.is_empty() {
             self.next_message_id += batch::MAX_MESSAGES as u64;
-            (draft.channel, draft.first_id) = (&request.channel, self.next_message_id);
+            (draft.channel, draft.first_id) = (request.channel, self.next_message_id);
             size_bytes += self.header(destination, draft).size_bytes();
             draft.room_bytes = draft.room_bytes.saturating_sub(RECORD_OVERHEAD_BYTES);
         }
         let id = draft.first_id + draft.payloads.len() as u64;
-        draft.payloads.push(&request.payload);
+        draft.payloads.push(request.payload);
         draft.size_bytes += size_bytes;
         draft.room_bytes = draft.room_bytes.saturating_sub(size_bytes);
         if let Some(key) = key {

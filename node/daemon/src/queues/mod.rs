@@ -7,7 +7,7 @@ pub mod intake;
 mod keys;
 mod lanes;
 
-pub use consumers::ConsumerId;
+pub use consumers::{ConsumerId, Offer};
 
 use crate::batch::{self, Batch};
 use crate::config::Config;

@@ -1,15 +1,18 @@
 //! `Messaging`: sending and receiving.
 
+mod bulk;
+mod server;
+
 use super::{check_channel, confirm, stopping, until_shutdown};
 use crate::config::Config;
 use crate::driver::{Handle, Stored};
 use crate::queues::ConsumerId;
-use crate::queues::intake::{not_stored, refusal};
+use crate::queues::intake::{Submission, not_stored, refusal};
+use bulk::{EncodedBatch, Offers};
 use futures_util::{Stream, StreamExt};
-use snaptree_proto::v1::messaging_server::{Messaging, MessagingServer};
+
 use snaptree_proto::v1::{
-    AckRequest, AckResponse, ReceiveRequest, ReceiveResponse, SendBatch, SendRequest, SendResponse,
-    SendResult, SendResults,
+    AckRequest, AckResponse, ReceiveRequest, SendRequest, SendResponse, SendResult, SendResults,
 };
 use std::ops::Range;
 use std::pin::Pin;
@@ -25,7 +28,7 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 /// How long `Send` waits for room before it refuses.
 const SEND_PATIENCE: Duration = Duration::from_millis(100);
-const MAX_BATCH_REQUESTS: usize = 1 << 16;
+
 /// How many batches of one stream may wait for a commit, or for the client to read their results.
 const MAX_UNANSWERED_BATCHES: usize = 32;
 
@@ -35,25 +38,6 @@ pub struct Service {
     room: Arc<Notify>,
     max_payload: usize,
     shutdown: CancellationToken,
-}
-
-pub fn server(
-    config: &Config,
-    driver: Handle,
-    shutdown: CancellationToken,
-) -> MessagingServer<Service> {
-    let room = driver.peek(|driver| driver.room());
-    let service = Service {
-        driver,
-        room,
-        max_payload: config.max_payload,
-        shutdown,
-    };
-    MessagingServer::new(service).max_decoding_message_size(max_request_bytes(config.max_payload))
-}
-
-fn max_request_bytes(max_payload: usize) -> usize {
-    (max_payload + (64 << 10)).max(4 << 20)
 }
 
 /// Results, some of which wait for their messages to be stored.
@@ -78,8 +62,18 @@ impl Tentative {
 }
 
 impl Service {
+    pub fn new(config: &Config, driver: Handle, shutdown: CancellationToken) -> Self {
+        let room = driver.peek(|driver| driver.room());
+        Self {
+            driver,
+            room,
+            max_payload: config.max_payload,
+            shutdown,
+        }
+    }
+
     /// Waits for room as needed, for ever or until `deadline`.
-    async fn submit(&self, requests: &[SendRequest], deadline: Option<Instant>) -> Tentative {
+    async fn submit(&self, requests: &[Submission<'_>], deadline: Option<Instant>) -> Tentative {
         let (mut results, mut commits) = (Vec::with_capacity(requests.len()), Vec::new());
         while results.len() < requests.len() {
             let (start, room) = (results.len(), self.room.notified());
@@ -105,32 +99,22 @@ impl Service {
 
     async fn read_batches(
         &self,
-        mut batches: Streaming<SendBatch>,
+        mut batches: Streaming<EncodedBatch>,
         replies: &mpsc::Sender<Result<Tentative, Status>>,
     ) -> Result<(), Status> {
         while let Some(batch) = batches.message().await? {
-            let count = batch.requests.len();
-            if count > MAX_BATCH_REQUESTS {
-                return Err(Status::invalid_argument(format!(
-                    "a batch has {count} requests; the most is {MAX_BATCH_REQUESTS}"
-                )));
-            }
-            let tentative = self.submit(&batch.requests, None).await;
+            let tentative = self.submit(&batch.submissions()?, None).await;
             drop(batch);
             replies.send(Ok(tentative)).await.map_err(|_| stopping())?;
         }
         Ok(())
     }
-}
-
-#[tonic::async_trait]
-impl Messaging for Service {
-    type SendStreamStream = BoxStream<SendResults>;
-    type ReceiveStream = BoxStream<ReceiveResponse>;
 
     async fn send(&self, request: Request<SendRequest>) -> Result<Response<SendResponse>, Status> {
         let deadline = Instant::now() + SEND_PATIENCE;
-        let tentative = self.submit(&[request.into_inner()], Some(deadline)).await;
+        let tentative = self
+            .submit(&[request.get_ref().into()], Some(deadline))
+            .await;
         match tentative.settle().await?.pop().ok_or_else(stopping)? {
             SendResult { id, code: 0, .. } => Ok(Response::new(SendResponse { id })),
             SendResult { code, error, .. } => Err(Status::new(code.into(), error)),
@@ -139,8 +123,8 @@ impl Messaging for Service {
 
     async fn send_stream(
         &self,
-        request: Request<Streaming<SendBatch>>,
-    ) -> Result<Response<Self::SendStreamStream>, Status> {
+        request: Request<Streaming<EncodedBatch>>,
+    ) -> Result<Response<BoxStream<SendResults>>, Status> {
         let (replies, unanswered) = mpsc::channel(MAX_UNANSWERED_BATCHES);
         let service = self.clone();
         tokio::spawn(async move {
@@ -153,9 +137,7 @@ impl Messaging for Service {
             };
             if let Some(error) = error {
                 // The client may have gone.
-                let _ = replies
-                    .send(Err(explain_oversize(error, service.max_payload)))
-                    .await;
+                let _ = replies.send(Err(service.explain_oversize(error))).await;
             }
         });
         let results = ReceiverStream::new(unanswered).then(|tentative| async {
@@ -169,7 +151,7 @@ impl Messaging for Service {
     async fn receive(
         &self,
         request: Request<ReceiveRequest>,
-    ) -> Result<Response<Self::ReceiveStream>, Status> {
+    ) -> Result<Response<BoxStream<Offers>>, Status> {
         check_channel(&request.get_ref().channel)?;
         let id = self
             .driver
@@ -191,21 +173,22 @@ impl Messaging for Service {
         .await?;
         Ok(Response::new(AckResponse {}))
     }
-}
 
-/// tonic refuses a request that is far too large before it is read, as `OUT_OF_RANGE` and with
-/// both sizes. To a client that is the same mistake as a payload just over the limit.
-pub fn explain_oversize(status: Status, max_payload: usize) -> Status {
-    match status.code() {
-        Code::OutOfRange => {
-            let sizes = status
-                .message()
-                .trim_start_matches("Error, decoded message length too large: ");
-            Status::invalid_argument(format!(
-                "the request is too large ({sizes}); max_payload is {max_payload}"
-            ))
+    /// tonic refuses a request that is far too large before it is read, as `OUT_OF_RANGE` and with
+    /// both sizes. To a client that is the same mistake as a payload just over the limit.
+    fn explain_oversize(&self, status: Status) -> Status {
+        let max_payload = self.max_payload;
+        match status.code() {
+            Code::OutOfRange => {
+                let sizes = status
+                    .message()
+                    .trim_start_matches("Error, decoded message length too large: ");
+                Status::invalid_argument(format!(
+                    "the request is too large ({sizes}); max_payload is {max_payload}"
+                ))
+            }
+            _ => status,
         }
-        _ => status,
     }
 }
 
@@ -215,20 +198,16 @@ struct Subscription {
 }
 
 impl Stream for Subscription {
-    type Item = Result<ReceiveResponse, Status>;
+    type Item = Result<Offers, Status>;
 
     fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let (messages, wants_turn) = self
+        let (offers, wants_turn) = self
             .driver
             .peek(|driver| driver.poll_response(self.id, context.waker()));
         if wants_turn {
             self.driver.request_turn();
         }
-        messages.map(|messages| {
-            Some(Ok(ReceiveResponse {
-                messages: messages?,
-            }))
-        })
+        offers.map(|offers| offers.map(Offers).map(Ok))
     }
 }
 
