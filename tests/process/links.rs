@@ -26,6 +26,7 @@ async fn parent(mut tweak: impl FnMut(&mut Config)) -> (TestCluster, SocketAddr)
         address = address.or(config.links.listen);
     });
     cluster.restart("n0").await.unwrap();
+    cluster.wait_for_log("n0", "ready").await;
     (cluster, address.unwrap())
 }
 
