@@ -81,11 +81,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
 
     if !config.children.is_empty() || config.links.listen.is_some() {
         let children = Listener::bind(Kind::Links, &config).await?;
-        listeners.push(
-            children
-                .serve(Routes::new(links.server()), shutdown.clone())
-                .boxed(),
-        );
+        listeners.push(children.serve(links.routes(), shutdown.clone()).boxed());
     }
     if config.metrics.listen.is_some() {
         let (scrapers, driver) = (

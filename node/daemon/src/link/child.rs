@@ -1,17 +1,21 @@
 //! The child's side: it dials its parent, and redials for ever.
 
 use super::parent::PROBE_WAIT;
-use super::{Links, describe, unwrap_message};
+use super::{EXCHANGE_PATH, Inbound, Links, describe, outbound, unwrap_message};
 use crate::driver::{Admission, Opened, Remote};
 use crate::members::quoted;
 use crate::transport::Dialer;
 use futures_util::{FutureExt, StreamExt, stream};
-use snaptree_proto::v1::{LinkMessage, link_client::LinkClient, link_message::Kind};
+use snaptree_proto::v1::link_message::Kind;
 use snaptree_protocol::LinkId;
 use std::time::Duration;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
-use tonic::{Code, Streaming};
+use tonic::codegen::http::{Request, header};
+use tonic::metadata::GRPC_CONTENT_TYPE;
+use tonic::transport::Channel;
+use tonic::{Code, Status, body::Body};
+use tower::ServiceExt;
 
 const PARENT: LinkId = 0;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
@@ -69,7 +73,7 @@ impl Links {
         }
     }
 
-    async fn connect(&self, dialer: &Dialer) -> Result<(Opened, Streaming<LinkMessage>), Failure> {
+    async fn connect(&self, dialer: &Dialer) -> Result<(Opened, Inbound), Failure> {
         let (channel, bytes_read) = dialer
             .dial()
             .await
@@ -77,11 +81,8 @@ impl Links {
         // No snapshot goes before the answer: an abandoned dial might deliver it late.
         let (start, started) = oneshot::channel();
         let snapshots = started.into_stream().flat_map(stream::iter).flatten();
-        let outbound = stream::iter([self.greeting(PARENT)]).chain(snapshots);
-        let mut client =
-            LinkClient::new(channel).max_decoding_message_size(self.max_message_bytes());
-        let answer = client
-            .exchange(outbound)
+        let messages = stream::iter([self.greeting(PARENT)]).chain(snapshots);
+        let answer = call(channel, outbound(messages, stream::empty()))
             .await
             .map_err(|status| match status.code() {
                 Code::FailedPrecondition | Code::PermissionDenied | Code::AlreadyExists => {
@@ -92,7 +93,7 @@ impl Links {
                 ),
                 _ => Failure::Absent(describe(&status)),
             })?;
-        let mut inbound = answer.into_inner();
+        let mut inbound = self.inbound(answer);
         let Kind::Hello(hello) =
             unwrap_message(inbound.message().await).map_err(Failure::Absent)?
         else {
@@ -121,5 +122,24 @@ impl Links {
         // If the stream has gone already, so has `inbound`, and `listen` will say why.
         let _ = start.send(self.snapshots(opened.clone()));
         Ok((opened, inbound))
+    }
+}
+
+/// Opens the stream, and returns the body of an answer that is not a refusal.
+async fn call(channel: Channel, body: Body) -> Result<Body, Status> {
+    let request = Request::post(EXCHANGE_PATH)
+        .header(header::CONTENT_TYPE, GRPC_CONTENT_TYPE)
+        .header(header::TE, "trailers");
+    let request = request
+        .body(body)
+        .map_err(|error| Status::from_error(error.into()))?;
+    let response = channel
+        .oneshot(request)
+        .await
+        .map_err(|error| Status::from_error(error.into()))?;
+    match Status::from_header_map(response.headers()) {
+        Some(status) => Err(status),
+        None if response.status().is_success() => Ok(response.into_body()),
+        None => Err(Status::unimplemented("")),
     }
 }

@@ -1,6 +1,7 @@
 //! The gRPC stream between two neighbours.
 
 mod child;
+mod framing;
 mod greeting;
 mod parent;
 
@@ -9,12 +10,17 @@ use crate::driver::{Handle, Opened};
 use crate::members::{Members, quoted};
 use crate::names::MAX_NAME_BYTES;
 use crate::transport::error_chain;
-use futures_util::{Stream, stream};
+use framing::Inbound;
+use futures_util::{Stream, StreamExt, stream};
+use hyper::body::Frame;
 use snaptree_proto::v1::{LinkMessage, Snapshot, link_message::Kind};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use tokio::time::{Instant, sleep_until};
-use tonic::{Status, Streaming};
+use tonic::Status;
+use tonic::body::Body;
+
+const EXCHANGE_PATH: &str = "/snaptree.v1.Link/Exchange";
 
 /// Under an injected delay, reading stops at this many snapshots.
 const MAX_DELAYED: usize = 256;
@@ -46,10 +52,13 @@ impl Links {
         }
     }
 
-    /// A frame, three lists of names, and the marks.
-    fn max_message_bytes(&self) -> usize {
+    fn inbound(&self, body: Body) -> Inbound {
+        // A message has room for a frame, three lists of names, and the marks.
         let names_bytes = self.members.names().len() * (MAX_NAME_BYTES + 2);
-        self.members.identity().max_body_bytes + 3 * names_bytes + 4096
+        Inbound::new(
+            body,
+            self.members.identity().max_body_bytes + 3 * names_bytes + 4096,
+        )
     }
 
     /// Each snapshot is made when the connection is ready for it, so none ever queues.
@@ -66,7 +75,7 @@ impl Links {
     }
 
     /// Hands the neighbour's snapshots to the driver until the connection ends, and says why.
-    async fn listen(&self, opened: &Opened, inbound: Streaming<LinkMessage>) -> String {
+    async fn listen(&self, opened: &Opened, inbound: Inbound) -> String {
         let reason = tokio::select! {
             biased;
             Err(reason) = self.read_snapshots(opened, inbound) => reason,
@@ -77,11 +86,7 @@ impl Links {
         reason
     }
 
-    async fn read_snapshots(
-        &self,
-        opened: &Opened,
-        mut inbound: Streaming<LinkMessage>,
-    ) -> Result<(), String> {
+    async fn read_snapshots(&self, opened: &Opened, mut inbound: Inbound) -> Result<(), String> {
         let mut delayed: VecDeque<(Instant, Snapshot)> = VecDeque::new();
         loop {
             let due = delayed.front().map(|(due, _)| *due);
@@ -109,6 +114,18 @@ impl Links {
             }
         }
     }
+}
+
+/// `messages` as an HTTP body, which `ending` completes.
+fn outbound(
+    messages: impl Stream<Item = LinkMessage> + Send + 'static,
+    ending: impl Stream<Item = Frame<bytes::Bytes>> + Send + 'static,
+) -> Body {
+    let frames =
+        messages.flat_map(|message| stream::iter(framing::encode(message).map(Frame::data)));
+    Body::new(http_body_util::StreamBody::new(
+        frames.chain(ending).map(Ok::<_, Status>),
+    ))
 }
 
 fn unwrap_message(message: Result<Option<LinkMessage>, Status>) -> Result<Kind, String> {

@@ -1,40 +1,66 @@
 //! The parent's side: it checks a child's greeting, retires the old connection, and then answers.
 
-use super::{Links, unwrap_message};
+use super::{EXCHANGE_PATH, Inbound, Links, outbound, unwrap_message};
 use crate::driver::{Admission, Opened, Remote};
 use crate::members::quoted;
 use crate::transport::{Kind as ListenerKind, Peer, Refusals};
 use futures_util::{StreamExt, stream};
-use snaptree_proto::v1::link_server::{Link, LinkServer};
-use snaptree_proto::v1::{Hello, LinkMessage, link_message::Kind};
+
+use hyper::body::Frame;
+use snaptree_proto::v1::{Hello, link_message::Kind};
 use snaptree_protocol::LinkId;
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::timeout;
-use tonic::codegen::BoxStream;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::codegen::http::{HeaderMap, Request, Response, header};
+use tonic::metadata::GRPC_CONTENT_TYPE;
+use tonic::service::Routes;
+use tonic::{Status, body::Body};
 
 /// How long a second process of one name waits to learn whether the first is alive.
 pub(super) const PROBE_WAIT: Duration = Duration::from_secs(5);
 
-pub struct Parent {
-    links: Links,
-    refusals: Refusals,
-}
-
 impl Links {
-    pub fn server(&self) -> LinkServer<Parent> {
-        let parent = Parent {
-            links: self.clone(),
-            refusals: Refusals::new(ListenerKind::Links),
+    pub fn routes(&self) -> Routes {
+        let (links, refusals) = (self.clone(), Arc::new(Refusals::new(ListenerKind::Links)));
+        let exchange = move |axum::Extension(peer): axum::Extension<Peer>,
+                             request: Request<axum::body::Body>| async move {
+            links
+                .exchange(&peer, Body::new(request.into_body()))
+                .await
+                .unwrap_or_else(|status| {
+                    refusals.log(peer.address, status.message());
+                    status.into_http()
+                })
         };
-        LinkServer::new(parent).max_decoding_message_size(self.max_message_bytes())
+        Routes::default()
+            .into_axum_router()
+            .route(EXCHANGE_PATH, axum::routing::post(exchange))
+            .into()
     }
 
-    async fn welcome(
-        &self,
-        peer: &Peer,
-        inbound: &mut Streaming<LinkMessage>,
-    ) -> Result<Opened, Status> {
+    async fn exchange(self, peer: &Peer, body: Body) -> Result<Response<Body>, Status> {
+        let mut inbound = self.inbound(body);
+        let opened = self.welcome(peer, &mut inbound).await?;
+        let messages =
+            stream::iter([self.greeting(opened.link)]).chain(self.snapshots(opened.clone()));
+        let listening = tokio::spawn(async move { self.listen(&opened, inbound).await });
+        let farewell = async {
+            let reason = listening.await.unwrap_or_default();
+            let mut trailers = HeaderMap::new();
+            // Without its trailers the stream still ends.
+            let _ = Status::aborted(format!("the parent ended the connection: {reason}"))
+                .add_header(&mut trailers);
+            Frame::trailers(trailers)
+        };
+        let mut response = Response::new(outbound(messages, stream::once(farewell)));
+        response
+            .headers_mut()
+            .insert(header::CONTENT_TYPE, GRPC_CONTENT_TYPE);
+        Ok(response)
+    }
+
+    async fn welcome(&self, peer: &Peer, inbound: &mut Inbound) -> Result<Opened, Status> {
         let patience = Duration::from_millis(self.config.links.handshake_timeout_ms.into());
         let first = timeout(patience, inbound.message()).await;
         let first = first.map_err(|_| Status::deadline_exceeded("no greeting came in time"))?;
@@ -113,35 +139,5 @@ impl Links {
                 }
             }
         }
-    }
-}
-
-#[tonic::async_trait]
-impl Link for Parent {
-    type ExchangeStream = BoxStream<LinkMessage>;
-
-    async fn exchange(
-        &self,
-        request: Request<Streaming<LinkMessage>>,
-    ) -> Result<Response<Self::ExchangeStream>, Status> {
-        let peer = request.extensions().get::<Peer>().cloned();
-        let peer = peer.ok_or_else(|| Status::internal("the connection has no peer"))?;
-        let mut inbound = request.into_inner();
-        let welcome = self.links.welcome(&peer, &mut inbound).await;
-        let opened =
-            welcome.inspect_err(|status| self.refusals.log(peer.address, status.message()))?;
-        let outbound = stream::iter([self.links.greeting(opened.link)])
-            .chain(self.links.snapshots(opened.clone()));
-        let links = self.links.clone();
-        let listening = tokio::spawn(async move { links.listen(&opened, inbound).await });
-        let farewell = async {
-            let reason = listening.await.unwrap_or_default();
-            Err(Status::aborted(format!(
-                "the parent ended the connection: {reason}"
-            )))
-        };
-        Ok(Response::new(
-            outbound.map(Ok).chain(stream::once(farewell)).boxed(),
-        ))
     }
 }

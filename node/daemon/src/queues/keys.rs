@@ -4,7 +4,7 @@ use crate::batch::take_array;
 use crate::store::Key;
 use bytes::{BufMut, Bytes};
 use ring::digest::{SHA256, digest};
-use std::collections::{HashMap, VecDeque};
+use std::collections::{VecDeque, hash_map::Entry};
 
 pub const MAX_KEY_BYTES: usize = 255;
 
@@ -17,7 +17,7 @@ pub fn hash(key: &str) -> KeyHash {
 
 pub struct Keys {
     window: usize,
-    ids: HashMap<KeyHash, u64>,
+    ids: foldhash::HashMap<KeyHash, u64>,
     oldest_first: VecDeque<(KeyHash, u64)>,
     /// The stored records, each with how many of its keys are still in the window.
     records: VecDeque<(Key, usize)>,
@@ -29,7 +29,7 @@ impl Keys {
     pub fn new(window: usize) -> Self {
         Self {
             window,
-            ids: HashMap::new(),
+            ids: Default::default(),
             oldest_first: VecDeque::new(),
             records: VecDeque::new(),
             staged: Vec::new(),
@@ -70,8 +70,10 @@ impl Keys {
             && let Some((key, id)) = self.oldest_first.pop_front()
         {
             // A restored record may bring back a key that had expired and was used again.
-            if self.id_of(&key) == Some(id) {
-                self.ids.remove(&key);
+            if let Entry::Occupied(known) = self.ids.entry(key)
+                && *known.get() == id
+            {
+                known.remove();
             }
             if let Some((_, live)) = self.records.front_mut() {
                 *live -= 1;
