@@ -62,7 +62,7 @@ fn damaged_snapshots() {
             members,
             detail: Detail::Body,
         }
-        .snapshot(&update)
+        .snapshot(&update, Snapshot::default())
         .encode_to_vec()
     });
 }

@@ -1,6 +1,7 @@
 //! Finds configurations that are not a tree. Each node has one parent at most, so any cycle is a
 //! node among its own ancestors.
 
+use super::{Driver, Port};
 use snaptree_protocol::NodeId;
 
 pub(super) struct Lineage {
@@ -42,5 +43,25 @@ impl Lineage {
         let cycle = self.cycle()?;
         let (index, &child) = cycle.iter().enumerate().min_by_key(|(_, id)| **id)?;
         Some((cycle[(index + cycle.len() - 1) % cycle.len()], child))
+    }
+}
+
+impl Driver {
+    pub(super) fn set_ancestors(&mut self, ancestors: Vec<NodeId>) {
+        if !self.lineage.set_ancestors(ancestors) {
+            return;
+        }
+        if let Some(report) = self.cycle_report() {
+            tracing::error!("{report}");
+        }
+        let own = self.members.identity().id;
+        let far_end = self.lineage.unused_link().and_then(|(parent, child)| {
+            [(parent, child), (child, parent)]
+                .into_iter()
+                .find(|(near, _)| *near == own)
+        });
+        let barred = far_end.and_then(|(_, far)| self.members.link(self.members.name(far)));
+        self.routing_is_stale |= self.node.routing.set_barred(barred);
+        self.ports.iter_mut().skip(1).for_each(Port::tell_lineage);
     }
 }

@@ -1,6 +1,7 @@
 //! Drives the engine: fire rules, store the result, and only then reveal it.
 
 mod clients;
+mod connection;
 mod events;
 mod faults;
 mod handle;
@@ -8,9 +9,10 @@ mod lineage;
 mod ports;
 mod status;
 
+pub use connection::{Closed, Opened, Remote};
 pub use events::Watcher;
 pub use handle::{Handle, Stored};
-pub use ports::{Admission, Opened, Remote};
+pub use ports::Admission;
 
 use crate::config::Config;
 use crate::journal::buffers::StoredBuffers;

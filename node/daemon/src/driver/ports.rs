@@ -1,21 +1,16 @@
 //! This node's end of each link: its one live connection, and what it may be sent.
 
 use super::Driver;
-use crate::transport::BytesRead;
+use super::connection::{Closed, Connection, Opened, Remote};
 use crate::wire::{Decoder, Detail, Encoder};
 use rand::SeedableRng;
 use snaptree_proto::v1::{LinkStatus, Names, Snapshot};
-use snaptree_protocol::link::{ConnectionId, Gate, Session};
-use snaptree_protocol::{Advert, LinkId, NodeId, View};
+use snaptree_protocol::link::{ConnectionId, Gate};
+use snaptree_protocol::{Advert, LinkId, View};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::Instant;
-use tokio_util::sync::CancellationToken;
-
-const SILENT_HEARTBEATS: u32 = 3;
-/// So much within one heartbeat is a large frame on a slow link, not HTTP/2's own chatter.
-const TRANSFER_BYTES: u64 = 1024;
 
 pub(super) struct Port {
     gate: Gate,
@@ -29,43 +24,8 @@ pub(super) struct Port {
     twin: Option<(String, Instant)>,
 }
 
-struct Connection {
-    id: ConnectionId,
-    remote: Remote,
-    session: Session,
-    /// Whether a snapshot is to be sent. However many steps set this, one snapshot goes.
-    is_due: bool,
-    owes_lineage: bool,
-    waker: Option<Waker>,
-    closed: CancellationToken,
-    probe_sent: u64,
-    probe_heard: u64,
-    probe_answered: watch::Sender<u64>,
-    /// How much of ours the neighbour last said it had read.
-    echo: u64,
-    /// Where this socket stood at the last heartbeat or whole snapshot.
-    bytes_seen: u64,
-    quiet_heartbeats: u32,
-}
-
-/// The far end of a connection.
-#[derive(Clone)]
-pub struct Remote {
-    pub process_id: u64,
-    pub address: String,
-    pub heartbeat_ms: u32,
-    pub bytes_read: BytesRead,
-}
-
-#[derive(Clone)]
-pub struct Opened {
-    pub link: LinkId,
-    pub id: ConnectionId,
-    pub closed: CancellationToken,
-}
-
 pub enum Admission {
-    Opened(Opened),
+    Opened(Opened, Closed),
     Cut,
     /// Another process holds the link, and has been asked for a sign of life. `answer` reaches
     /// `probe` if it gives one, and closes if its connection does.
@@ -100,6 +60,13 @@ impl Port {
         }
     }
 
+    pub fn tell_lineage(&mut self) {
+        if let Some(connection) = &mut self.connection {
+            connection.owes_lineage = true;
+            connection.send_soon();
+        }
+    }
+
     pub fn received_advert(&self) -> Option<&Advert> {
         Some(&self.connection.as_ref()?.session.received_advert)
     }
@@ -126,20 +93,6 @@ impl Port {
     }
 }
 
-impl Connection {
-    fn send_soon(&mut self) {
-        self.is_due = true;
-        self.waker.take().into_iter().for_each(Waker::wake);
-    }
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        self.closed.cancel();
-        self.waker.take().into_iter().for_each(Waker::wake);
-    }
-}
-
 impl Driver {
     /// Makes a greeted connection the live one. What the old one still brings is ignored.
     pub fn admit(&mut self, link: LinkId, remote: &Remote) -> Admission {
@@ -147,48 +100,30 @@ impl Driver {
         if port.status.cut {
             return Admission::Cut;
         }
-        if let Some(old) = &mut port.connection {
-            if old.remote.process_id != remote.process_id {
-                old.probe_sent += 1;
-                old.send_soon();
-                let (address, answer) =
-                    (old.remote.address.clone(), old.probe_answered.subscribe());
-                return Admission::Taken {
-                    address,
-                    probe: old.probe_sent,
+        let mut gate = port.gate.clone();
+        let Some(id) = gate.admit(remote.process_id) else {
+            return port.connection.as_mut().map_or(Admission::Cut, |old| {
+                let (probe, answer) = old.probe();
+                Admission::Taken {
+                    address: old.remote.address.clone(),
+                    probe,
                     answer,
-                };
-            }
-            let old = old.id;
+                }
+            });
+        };
+        if let Some(old) = port.gate.live() {
             self.close(link, old, "a new connection replaced the old one");
         }
+        let (connection, closed) = Connection::new(remote.clone());
         let port = &mut self.ports[link];
-        let Some(id) = port.gate.admit(remote.process_id) else {
-            return Admission::Cut;
-        };
-        let closed = CancellationToken::new();
+        (port.gate, port.connection) = (gate, Some(connection));
         port.status.connections += 1;
-        port.connection = Some(Connection {
-            id,
-            remote: remote.clone(),
-            session: Session::default(),
-            is_due: false,
-            owes_lineage: true,
-            waker: None,
-            closed: closed.clone(),
-            probe_sent: 0,
-            probe_heard: 0,
-            probe_answered: watch::Sender::new(0),
-            echo: 0,
-            bytes_seen: remote.bytes_read.get(),
-            quiet_heartbeats: 0,
-        });
         // Even a generator that was cloned with its machine then draws fresh values.
         if let Ok(fresh) = SeedableRng::try_from_os_rng() {
             self.fresh = fresh;
         }
         self.note_change(link);
-        Admission::Opened(Opened { link, id, closed })
+        Admission::Opened(Opened { link, id }, closed)
     }
 
     pub fn close(&mut self, link: LinkId, id: ConnectionId, reason: &str) {
@@ -196,7 +131,10 @@ impl Driver {
         if !port.gate.close(id) {
             return;
         }
-        port.connection = None;
+        port.connection
+            .take()
+            .into_iter()
+            .for_each(|connection| connection.close(reason));
         if std::mem::take(&mut port.status.up) {
             port.since = Instant::now();
         }
@@ -254,27 +192,16 @@ impl Driver {
     }
 
     /// Notes the signs of life in a snapshot that has just come, and says how long to hold it.
-    pub fn note_arrival(&mut self, opened: &Opened, snapshot: &Snapshot) -> Duration {
+    pub fn note_arrival(&mut self, opened: Opened, snapshot: &Snapshot) -> Duration {
         let Some((connection, status)) = self.ports[opened.link].live(opened.id) else {
             return Duration::ZERO;
         };
-        if std::mem::replace(&mut connection.echo, snapshot.bytes_read) != snapshot.bytes_read {
-            connection.quiet_heartbeats = 0;
-        }
-        connection.bytes_seen = connection.remote.bytes_read.get();
-        if std::mem::replace(&mut connection.probe_heard, snapshot.probe) != snapshot.probe {
-            connection.send_soon();
-        }
-        if snapshot.probe_answer != *connection.probe_answered.borrow() {
-            connection
-                .probe_answered
-                .send_replace(snapshot.probe_answer);
-        }
+        connection.note_arrival(snapshot);
         Duration::from_millis(status.delay_ms.into())
     }
 
     /// Makes a snapshot this node's view. An error means that the connection must close.
-    pub fn observe(&mut self, opened: &Opened, mut snapshot: Snapshot) -> Result<(), String> {
+    pub fn observe(&mut self, opened: Opened, mut snapshot: Snapshot) -> Result<(), String> {
         let link = opened.link;
         let port = &mut self.ports[link];
         let Some((connection, status)) = port.live(opened.id) else {
@@ -316,9 +243,10 @@ impl Driver {
     }
 
     /// The next snapshot to send, or `None` once the connection is retired.
-    pub fn poll_snapshot(&mut self, opened: &Opened, waker: &Waker) -> Poll<Option<Snapshot>> {
+    pub fn poll_snapshot(&mut self, opened: Opened, waker: &Waker) -> Poll<Option<Snapshot>> {
         let is_child = !self.is_parent(opened.link);
         let Port {
+            gate,
             connection,
             published,
             status,
@@ -326,14 +254,13 @@ impl Driver {
         } = &mut self.ports[opened.link];
         let Some(connection) = connection
             .as_mut()
-            .filter(|connection| connection.id == opened.id)
+            .filter(|_| gate.live() == Some(opened.id))
         else {
             return Poll::Ready(None);
         };
-        if !std::mem::take(&mut connection.is_due) {
-            connection.waker = Some(waker.clone());
+        let Some(signs_of_life) = connection.take_due(waker) else {
             return Poll::Pending;
-        }
+        };
         let update = connection
             .session
             .encode(published, &self.node.routing.told[opened.link]);
@@ -349,17 +276,17 @@ impl Driver {
                 .map(|id| self.members.name(id).to_owned())
                 .collect(),
         });
-        Poll::Ready(Some(Snapshot {
-            lineage,
-            bytes_read: connection.remote.bytes_read.get(),
-            probe: connection.probe_sent,
-            probe_answer: connection.probe_heard,
-            ..Encoder {
-                members: &self.members,
-                detail: Detail::Body,
-            }
-            .snapshot(&update)
-        }))
+        let encoder = Encoder {
+            members: &self.members,
+            detail: Detail::Body,
+        };
+        Poll::Ready(Some(encoder.snapshot(
+            &update,
+            Snapshot {
+                lineage,
+                ..signs_of_life
+            },
+        )))
     }
 
     pub(super) fn has_news(&self, link: LinkId) -> bool {
@@ -389,64 +316,22 @@ impl Driver {
     }
 
     /// Sends the heartbeats, and closes connections that are silent or that ignore this node.
-    /// It counts beats rather than time, so a stall of this process is not blamed on others.
     pub(super) fn beat_links(&mut self) {
         for link in 0..self.ports.len() {
-            let Some(connection) = &mut self.ports[link].connection else {
-                continue;
-            };
-            connection.send_soon();
-            let bytes_read = connection.remote.bytes_read.get();
-            if bytes_read - std::mem::replace(&mut connection.bytes_seen, bytes_read)
-                >= TRANSFER_BYTES
+            let port = &mut self.ports[link];
+            if let (Some(id), Some(connection)) = (port.gate.live(), &mut port.connection)
+                && !connection.beat(self.config.heartbeat_ms)
             {
-                connection.quiet_heartbeats = 0;
-            }
-            let beats_per_theirs = connection
-                .remote
-                .heartbeat_ms
-                .div_ceil(self.config.heartbeat_ms)
-                .max(1);
-            if connection.quiet_heartbeats >= SILENT_HEARTBEATS.saturating_mul(beats_per_theirs) {
-                let id = connection.id;
                 self.close(
                     link,
                     id,
                     "it was silent, or ignored this node, for three heartbeats",
                 );
-            } else {
-                connection.quiet_heartbeats += 1;
             }
         }
     }
 
     fn is_parent(&self, link: LinkId) -> bool {
         link == 0 && self.config.parent.is_some()
-    }
-
-    fn set_ancestors(&mut self, ancestors: Vec<NodeId>) {
-        if !self.lineage.set_ancestors(ancestors) {
-            return;
-        }
-        if let Some(report) = self.cycle_report() {
-            tracing::error!("{report}");
-        }
-        let own = self.members.identity().id;
-        let far_end = self.lineage.unused_link().and_then(|(parent, child)| {
-            [(parent, child), (child, parent)]
-                .into_iter()
-                .find(|(near, _)| *near == own)
-        });
-        let barred = far_end.and_then(|(_, far)| self.members.link(self.members.name(far)));
-        self.routing_is_stale |= self.node.routing.set_barred(barred);
-        for connection in self
-            .ports
-            .iter_mut()
-            .skip(1)
-            .filter_map(|port| port.connection.as_mut())
-        {
-            connection.owes_lineage = true;
-            connection.send_soon();
-        }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::parent::PROBE_WAIT;
 use super::{EXCHANGE_PATH, Inbound, Links, describe, outbound, unwrap_message};
-use crate::driver::{Admission, Opened, Remote};
+use crate::driver::{Admission, Closed, Opened, Remote};
 use crate::members::quoted;
 use crate::transport::Dialer;
 use futures_util::{FutureExt, StreamExt, stream};
@@ -46,9 +46,9 @@ impl Links {
                     .await
                     .unwrap_or_else(|_| unanswered())
                 {
-                    Ok((opened, inbound)) => {
+                    Ok((opened, closed, inbound)) => {
                         let started = Instant::now();
-                        self.listen(&opened, inbound).await;
+                        self.listen(opened, closed, inbound).await;
                         if started.elapsed() > pause {
                             pause = FIRST_PAUSE;
                         }
@@ -73,7 +73,7 @@ impl Links {
         }
     }
 
-    async fn connect(&self, dialer: &Dialer) -> Result<(Opened, Inbound), Failure> {
+    async fn connect(&self, dialer: &Dialer) -> Result<(Opened, Closed, Inbound), Failure> {
         let (channel, bytes_read) = dialer
             .dial()
             .await
@@ -115,13 +115,14 @@ impl Links {
             heartbeat_ms: hello.heartbeat_ms,
             bytes_read,
         };
-        let Admission::Opened(opened) = self.driver.change(|driver| driver.admit(PARENT, &remote))
+        let Admission::Opened(opened, closed) =
+            self.driver.change(|driver| driver.admit(PARENT, &remote))
         else {
             return Err(Failure::Absent("it is cut by an injected fault".to_owned()));
         };
         // If the stream has gone already, so has `inbound`, and `listen` will say why.
-        let _ = start.send(self.snapshots(opened.clone()));
-        Ok((opened, inbound))
+        let _ = start.send(self.snapshots(opened));
+        Ok((opened, closed, inbound))
     }
 }
 

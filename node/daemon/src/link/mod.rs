@@ -6,7 +6,7 @@ mod greeting;
 mod parent;
 
 use crate::config::Config;
-use crate::driver::{Handle, Opened};
+use crate::driver::{Closed, Handle, Opened};
 use crate::members::{Members, quoted};
 use crate::names::MAX_NAME_BYTES;
 use crate::transport::error_chain;
@@ -65,7 +65,7 @@ impl Links {
     fn snapshots(&self, opened: Opened) -> impl Stream<Item = LinkMessage> + use<> {
         let driver = self.driver.clone();
         stream::poll_fn(move |context| {
-            let snapshot = driver.peek(|driver| driver.poll_snapshot(&opened, context.waker()));
+            let snapshot = driver.peek(|driver| driver.poll_snapshot(opened, context.waker()));
             snapshot.map(|snapshot| {
                 Some(LinkMessage {
                     kind: Some(Kind::Snapshot(snapshot?)),
@@ -75,18 +75,18 @@ impl Links {
     }
 
     /// Hands the neighbour's snapshots to the driver until the connection ends, and says why.
-    async fn listen(&self, opened: &Opened, inbound: Inbound) -> String {
+    async fn listen(&self, opened: Opened, closed: Closed, inbound: Inbound) -> String {
         let reason = tokio::select! {
             biased;
             Err(reason) = self.read_snapshots(opened, inbound) => reason,
-            () = opened.closed.cancelled() => "this node has closed the connection".to_owned(),
+            reason = closed => reason.unwrap_or_default(),
         };
         self.driver
             .change(|driver| driver.close(opened.link, opened.id, &reason));
         reason
     }
 
-    async fn read_snapshots(&self, opened: &Opened, mut inbound: Inbound) -> Result<(), String> {
+    async fn read_snapshots(&self, opened: Opened, mut inbound: Inbound) -> Result<(), String> {
         let mut delayed: VecDeque<(Instant, Snapshot)> = VecDeque::new();
         loop {
             let due = delayed.front().map(|(due, _)| *due);

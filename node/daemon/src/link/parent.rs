@@ -1,7 +1,7 @@
 //! The parent's side: it checks a child's greeting, retires the old connection, and then answers.
 
 use super::{EXCHANGE_PATH, Inbound, Links, outbound, unwrap_message};
-use crate::driver::{Admission, Opened, Remote};
+use crate::driver::{Admission, Closed, Opened, Remote};
 use crate::members::quoted;
 use crate::transport::{Kind as ListenerKind, Peer, Refusals};
 use futures_util::{StreamExt, stream};
@@ -41,10 +41,9 @@ impl Links {
 
     async fn exchange(self, peer: &Peer, body: Body) -> Result<Response<Body>, Status> {
         let mut inbound = self.inbound(body);
-        let opened = self.welcome(peer, &mut inbound).await?;
-        let messages =
-            stream::iter([self.greeting(opened.link)]).chain(self.snapshots(opened.clone()));
-        let listening = tokio::spawn(async move { self.listen(&opened, inbound).await });
+        let (opened, closed) = self.welcome(peer, &mut inbound).await?;
+        let messages = stream::iter([self.greeting(opened.link)]).chain(self.snapshots(opened));
+        let listening = tokio::spawn(async move { self.listen(opened, closed, inbound).await });
         let farewell = async {
             let reason = listening.await.unwrap_or_default();
             let mut trailers = HeaderMap::new();
@@ -60,7 +59,11 @@ impl Links {
         Ok(response)
     }
 
-    async fn welcome(&self, peer: &Peer, inbound: &mut Inbound) -> Result<Opened, Status> {
+    async fn welcome(
+        &self,
+        peer: &Peer,
+        inbound: &mut Inbound,
+    ) -> Result<(Opened, Closed), Status> {
         let patience = Duration::from_millis(self.config.links.handshake_timeout_ms.into());
         let first = timeout(patience, inbound.message()).await;
         let first = first.map_err(|_| Status::deadline_exceeded("no greeting came in time"))?;
@@ -94,7 +97,7 @@ impl Links {
         link: LinkId,
         hello: &Hello,
         peer: &Peer,
-    ) -> Result<Opened, Status> {
+    ) -> Result<(Opened, Closed), Status> {
         let remote = Remote {
             process_id: hello.process_id,
             address: format!(
@@ -108,7 +111,7 @@ impl Links {
         loop {
             let (address, probe, mut answer) =
                 match self.driver.change(|driver| driver.admit(link, &remote)) {
-                    Admission::Opened(opened) => return Ok(opened),
+                    Admission::Opened(opened, closed) => return Ok((opened, closed)),
                     Admission::Cut => {
                         return Err(Status::unavailable(
                             "it is cut by an injected fault at the other end",

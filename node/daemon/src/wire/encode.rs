@@ -1,0 +1,139 @@
+//! From the engine's types to protobuf.
+
+use super::{PHASES, ROLES};
+use crate::batch;
+use crate::members::Members;
+use bytes::Bytes;
+use snaptree_proto::v1 as pb;
+use snaptree_protocol::link::Update;
+use snaptree_protocol::{Frame, Link, LinkId, Mark, Node, NodeSet, View};
+
+/// How much of a frame is written out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    Body,
+    /// Its size and message count in place of the body.
+    Summary,
+    BodyAndSummary,
+}
+
+pub struct Encoder<'a> {
+    pub members: &'a Members,
+    pub detail: Detail,
+}
+
+impl Encoder<'_> {
+    pub fn state(&self, node: &Node) -> pb::ProtocolState {
+        let routes = self
+            .members
+            .names()
+            .iter()
+            .zip(&node.routing.table)
+            .filter_map(|(name, link)| {
+                Some((
+                    name.clone(),
+                    self.members.neighbour(LinkId::from((*link)?)).to_owned(),
+                ))
+            });
+        let links = node
+            .state
+            .links
+            .iter()
+            .enumerate()
+            .map(|(id, link)| pb::LinkState {
+                view: link.view.as_ref().map(|view| self.view(view)),
+                ..self.link(id, link)
+            });
+        pb::ProtocolState {
+            links: links.collect(),
+            ext: node.state.ext.as_ref().map(|frame| self.frame(frame)),
+            routes: routes.collect(),
+        }
+    }
+
+    /// Without its view.
+    pub fn link(&self, id: LinkId, link: &Link) -> pb::LinkState {
+        let local = |mark: Mark| pb::Mark {
+            link: self.members.neighbour(mark.link).to_owned(),
+            ..self.mark(mark)
+        };
+        pb::LinkState {
+            neighbour: self.members.neighbour(id).to_owned(),
+            in_frame: link.input.frame().map(|frame| self.frame(frame)),
+            in_husk: link.input.colour().filter(|_| link.input.frame().is_none()),
+            out_frame: link.output.as_ref().map(|frame| self.frame(frame)),
+            in_mark: link.in_mark.map(local),
+            out_mark: link.out_mark.map(local),
+            fair_pointer: link.fair_pointer,
+            view: None,
+        }
+    }
+
+    /// `rest` with `update` written into it.
+    pub fn snapshot(&self, update: &Update, rest: pb::Snapshot) -> pb::Snapshot {
+        let names = |set: &NodeSet| pb::Names {
+            names: set
+                .iter()
+                .map(|id| self.members.name(id).to_owned())
+                .collect(),
+        };
+        pb::Snapshot {
+            view: Some(self.view(&update.view)),
+            has_body: update.has_body,
+            reachable: update.reachable.as_ref().map(names),
+            full: update.full.as_ref().map(names),
+            advert_digest: update.advert_digest,
+            ..rest
+        }
+    }
+
+    pub fn frame(&self, frame: &Frame) -> pb::Frame {
+        let summary = if self.detail == Detail::Body {
+            &[][..]
+        } else {
+            &frame.body
+        };
+        pb::Frame {
+            destination: self.members.name(frame.destination).to_owned(),
+            colour: frame.colour,
+            body: if self.detail == Detail::Summary {
+                Bytes::new()
+            } else {
+                frame.body.clone()
+            },
+            messages: Vec::new(),
+            size_bytes: summary.len() as u64,
+            message_count: batch::message_count(summary) as u64,
+        }
+    }
+
+    fn view(&self, view: &View) -> pb::View {
+        pb::View {
+            in_colour: view.in_colour,
+            in_is_husk: view.in_is_husk,
+            out_frame: view.output.as_ref().map(|frame| self.frame(frame)),
+            in_mark: view.in_mark.map(|mark| self.mark(mark)),
+            out_mark: view.out_mark.map(|mark| self.mark(mark)),
+        }
+    }
+
+    fn mark(&self, mark: Mark) -> pb::Mark {
+        pb::Mark {
+            initiator: self.members.name(mark.token.rank.initiator).to_owned(),
+            initiator_link: self.members.name(mark.token.rank.neighbour).to_owned(),
+            nonce: mark.token.nonce,
+            position: mark.position,
+            phase: PHASES
+                .iter()
+                .find(|pair| pair.0 == mark.phase)
+                .map_or(0, |pair| pair.1.into()),
+            role: ROLES
+                .iter()
+                .find(|pair| pair.0 == mark.role)
+                .map_or(0, |pair| pair.1.into()),
+            seal: mark.seal,
+            offer: mark.offer,
+            link: String::new(),
+        }
+    }
+}
