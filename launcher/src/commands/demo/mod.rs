@@ -31,7 +31,8 @@ Examples:
   snaptree demo --tree random:30:1 --seed 7
   snaptree demo --tree network.graphml --messages 100000 --json";
 
-const HOLD_ROUTES: Duration = Duration::from_secs(2);
+const MIN_HOLD: Duration = Duration::from_secs(2);
+const MAX_HOLD: Duration = Duration::from_secs(15);
 /// How long nothing may move before what is missing counts as lost.
 const PATIENCE: Duration = Duration::from_secs(30);
 /// In a larger tree, each node writes to this many others and not to all.
@@ -64,6 +65,7 @@ struct Report {
     seed: u64,
     nodes: usize,
     corruption: Damage,
+    hold_routes_ms: u64,
     sending: Sending,
     deadlocks: Vec<Broken>,
     ledger: Tally,
@@ -132,7 +134,12 @@ struct Demo<'a> {
 impl Demo<'_> {
     async fn play(&mut self, cluster: &LocalCluster, messages: u64) -> Result<()> {
         let mut rng = StdRng::seed_from_u64(self.report.seed);
+        let starting = Instant::now();
         let nodes = cluster.start().await?;
+        // A machine that is slow to start the nodes is slow to send, and the routes must still be
+        // wrong when it does.
+        let hold = (3 * starting.elapsed()).clamp(MIN_HOLD, MAX_HOLD);
+        self.report.hold_routes_ms = hold.as_millis() as u64;
         let pid = |name: &String| cluster.pid(name);
         let pids: Vec<_> = self.tree.names().iter().map(pid).collect::<Result<_>>()?;
         self.story.tree(self.tree, &pids)?;
@@ -140,12 +147,12 @@ impl Demo<'_> {
         let mut traffic = Traffic::start(&nodes);
         let corruption = Corruption {
             seed: self.report.seed,
-            hold_routes: HOLD_ROUTES,
+            hold_routes: hold,
             targets: Vec::new(),
             channel: traffic.ledger().channel().to_owned(),
         };
         self.report.corruption = Damage::of(faults::corrupt(&nodes, &corruption).await?.values());
-        self.story.corruption(&self.report, HOLD_ROUTES)?;
+        self.story.corruption(&self.report, hold)?;
 
         let mut is_well = self
             .send_at_once(&nodes, &mut traffic, messages, &mut rng)
@@ -188,7 +195,8 @@ impl Demo<'_> {
         self.story
             .sending(total, names.len() - 1 <= MAX_DESTINATIONS)?;
 
-        while traffic.ledger().tally().sent < total && began.elapsed() < HOLD_ROUTES / 2 {
+        let half_of_hold = Duration::from_millis(self.report.hold_routes_ms / 2);
+        while traffic.ledger().tally().sent < total && began.elapsed() < half_of_hold {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
         // Counted first: routes only get better, so at least as many were wrong until then.
