@@ -66,6 +66,9 @@ pub const CASES: &[Case] = &[
     ),
     case("three-jam", 3, Reads::Atomic, jams(false)).without_requests(),
     case("three-stale", 3, Reads::Stale, fillings(2, true)).without_requests(),
+    case("three-stale-more", 3, Reads::Stale, fillings(3, true))
+        .without_requests()
+        .on_request(),
     case("three-stale-jam", 3, Reads::Stale, jams(true))
         .without_requests()
         .on_request(),

@@ -7,7 +7,8 @@ use crate::world::Capacity;
 use rand::{Rng, rngs::SmallRng};
 use std::sync::Arc;
 
-/// Above this many nodes a run ends in lockstep, which spares it most of the adverts.
+/// Above this many nodes a run ends in lockstep, and no inbox fills, which spares it most of
+/// the adverts.
 const MOST_NODES_AT_RANDOM: usize = 128;
 
 #[derive(Clone, Debug)]
@@ -64,6 +65,9 @@ impl Plan {
         if ending == Ending::Isolation {
             capacity.inbox = capacity.inbox.min(3);
             capacity.parking = [capacity.parking, 8, ample.parking][rng.random_range(0..3)];
+        }
+        if ending == Ending::Lockstep {
+            capacity.inbox = ample.inbox;
         }
         let weather = Weather::draw(rng);
         let length_per_node = [5, 30, 80, 150][rng.random_range(0..4)];

@@ -5,7 +5,7 @@ use crate::world::{Action, Task, Turn, World};
 use rand::{Rng, rngs::SmallRng};
 use std::{cmp::Reverse, collections::BinaryHeap};
 
-/// Called around each commit of a run, to crash it there.
+/// A commit of a run, at which its node crashes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CrashPoint {
     /// Counts the run's commits from 0.

@@ -58,7 +58,8 @@ impl<'a> Case<'a> {
 
     fn fails(&mut self) -> bool {
         let (run, result) = self.replay(self.start.clone());
-        self.effort += run.actions + 100 * (self.plan.tree.len() as u64).pow(2) / 16;
+        // Copying the start costs about as much as this many actions.
+        self.effort += run.actions + 6 * (self.plan.tree.len() as u64).pow(2);
         result.is_err_and(|failure| failure.breach == self.breach)
     }
 

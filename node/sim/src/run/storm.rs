@@ -6,6 +6,7 @@ use crate::topology::Port;
 use crate::world::Action;
 use rand::{Rng, rngs::SmallRng};
 
+/// Rates are per this many tasks served.
 const PER: u32 = 1024;
 
 /// How often each thing happens, in 1,024 tasks served.

@@ -8,8 +8,8 @@ use crate::world::Action;
 use snaptree_protocol::{Buffer, Mark, Rank, Rule, Token};
 use std::sync::Arc;
 
-const MOST_NODES: usize = 1000;
-const MOST_MESSAGES: usize = 10_000;
+const MOST_NODES: usize = 100;
+const MOST_MESSAGES: usize = 1000;
 /// Fresh values start here, so that none can equal one that a scenario wrote.
 const VALUE_LIMIT: u64 = crate::world::FIRST_FRESH;
 

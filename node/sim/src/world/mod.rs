@@ -57,12 +57,20 @@ pub(crate) enum Action {
 }
 
 /// Something that a fair scheduler must get round to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Task {
     Run(usize),
     Consume(usize),
     Receive(Port),
     Mend(Port),
+}
+
+impl Task {
+    fn node(self) -> usize {
+        let (Self::Run(at) | Self::Consume(at) | Self::Receive((at, _)) | Self::Mend((at, _))) =
+            self;
+        at
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -254,22 +262,23 @@ impl World {
     /// One trip across the network: every node takes what has arrived, runs until it rests, and
     /// sends its snapshots. Says whether there was anything to do.
     pub fn round(&mut self) -> Result<bool, Failure> {
-        if !self.tasks().any(|task| self.has_work(task)) {
-            return Ok(false);
-        }
-        for at in 0..self.tree.len() {
+        let stirred = self.stirred.replace(Vec::new());
+        let tasks = stirred.unwrap_or_else(|| self.tasks().collect());
+        let due = tasks.into_iter().filter(|&task| self.has_work(task));
+        let mut nodes: Vec<usize> = due.map(Task::node).collect();
+        nodes.sort_unstable();
+        nodes.dedup();
+        for &at in &nodes {
             while self.has_work(Task::Consume(at)) {
                 self.consume(at);
             }
             self.take_mail(at);
         }
-        for at in 0..self.tree.len() {
-            if self.has_work(Task::Run(at)) {
-                while self.step(at, Turn::Agenda)?.is_some() {}
-                self.flush(at, false)?;
-            }
+        for &at in &nodes {
+            while self.step(at, Turn::Agenda)?.is_some() {}
+            self.flush(at, false)?;
         }
-        Ok(true)
+        Ok(!nodes.is_empty())
     }
 
     pub fn take_mail(&mut self, at: usize) {
