@@ -18,6 +18,8 @@ HEADER = """\
 SECTIONS {
   .text.node : {
     *(.text .text.main .text.startup*)
+    /* Which of these run depends on timing. */
+    *(.text.*_ZN2h25proto* .text.*_ZN5tokio4sync* .text.*_ZN5tokio7runtime4time*)
 """
 FOOTER = """\
   }
@@ -31,7 +33,7 @@ def profile_a_relay(binary: str, home: Path) -> str:
 
     snaptree("up", "--tree=chain:3", "--detach")
     try:
-        snaptree("fault", "kill", "n1")
+        snaptree("fault", "kill", "n0", "n1")
         nodes = json.loads((home / "cluster.json").read_text())["nodes"]
         tool = [
             "valgrind",
@@ -43,13 +45,15 @@ def profile_a_relay(binary: str, home: Path) -> str:
         node = [binary, "node", "--config", nodes["n1"]["config"]]
         with subprocess.Popen([*tool, *plain, *node]) as relay:
             try:
+                # Long enough to find the parent absent.
+                time.sleep(5)
+                snaptree("fault", "restart", "n0")
                 snaptree("send", "--from=n0", "--to=n2", "hello")
                 snaptree("recv", "--at=n2", "--count=1", "--timeout=60s")
                 snaptree("status", "--ready")
                 snaptree("status")
-                snaptree("fault", "cut", "n0", "n1")
-                # A few heartbeats, and attempts to dial.
-                time.sleep(6)
+                # A few heartbeats.
+                time.sleep(3)
             finally:
                 relay.terminate()
     finally:
@@ -63,6 +67,7 @@ def main() -> None:
         profile = profile_a_relay(binary, Path(home))
     # A symbol ends in a hash that differs from build to build.
     symbols = re.findall(r"^fn=(_ZN.*?17h)[0-9a-f]{16}E", profile, re.MULTILINE)
+    symbols += re.findall(r"^fn=(ring_core\w+)", profile, re.MULTILINE)
     # The standard library comes compiled, under another scheme, with a hash for each crate.
     compiled = re.findall(r"^fn=(_R\w+)", profile, re.MULTILINE)
     symbols += [re.sub(r"Cs\w+?_(?=\d)", "Cs*_", symbol) for symbol in compiled]

@@ -6,7 +6,7 @@ use crate::journal::recovery;
 use crate::link::Links;
 use crate::members::Members;
 use crate::metrics;
-use crate::services::{admin, messaging};
+use crate::services::{admin, messaging, reflection};
 use crate::store::StoreError;
 use crate::transport::{Dialer, Kind, Listener, TransportError};
 use futures_util::{FutureExt, future};
@@ -61,7 +61,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
 
     let service = messaging::Service::new(&config, driver.clone(), shutdown.clone());
     let routes = Routes::new(InterceptedService::new(service, clients.token_check()));
-    let routes = with_reflection(routes, MESSAGING)?;
+    let routes = reflection::add(routes, MESSAGING);
     let mut listeners = vec![
         clients
             .serve(routes.add_service(health.clone()), shutdown.clone())
@@ -73,7 +73,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
     listeners.push(
         operators
             .serve(
-                with_reflection(routes, ADMIN)?.add_service(health),
+                reflection::add(routes, ADMIN).add_service(health),
                 shutdown.clone(),
             )
             .boxed(),
@@ -111,23 +111,6 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
     driver.flush();
     tracing::info!("stopped");
     Ok(())
-}
-
-/// Clients in use today speak either version of reflection.
-fn with_reflection(routes: Routes, service: &str) -> Result<Routes, NodeError> {
-    let builder = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(snaptree_proto::FILE_DESCRIPTOR_SET)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-            .with_service_name(service)
-            .with_service_name(tonic_health::pb::health_server::SERVICE_NAME)
-    };
-    let internal = |error: tonic_reflection::server::Error| NodeError::Internal(error.to_string());
-    let (v1, v1alpha) = (
-        builder().build_v1().map_err(internal)?,
-        builder().build_v1alpha().map_err(internal)?,
-    );
-    Ok(routes.add_service(v1).add_service(v1alpha))
 }
 
 /// `Admin` keeps serving while the store fails, since that is where the reason is found.

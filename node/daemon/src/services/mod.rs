@@ -2,6 +2,7 @@
 
 pub mod admin;
 pub mod messaging;
+pub mod reflection;
 
 use crate::batch::MAX_CHANNEL_BYTES;
 use crate::driver::Stored;
