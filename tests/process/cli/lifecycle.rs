@@ -11,6 +11,7 @@ use tempfile::TempDir;
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
     process::{Child, Command},
+    signal::unix::SignalKind,
 };
 
 /// A working directory for commands that use the default `--dir`.
@@ -111,6 +112,8 @@ async fn the_first_steps_of_a_new_user_work() {
 
 #[tokio::test]
 async fn a_signal_to_the_launcher_leaves_no_process() {
+    // Under `nohup` the launcher would inherit an ignored SIGHUP. A handled one is not inherited.
+    let _hangup = tokio::signal::unix::signal(SignalKind::hangup()).unwrap();
     for sent in [
         Signal::SIGINT,
         Signal::SIGTERM,
