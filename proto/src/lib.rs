@@ -1,6 +1,7 @@
 //! The gRPC API of snaptree, generated from `proto/snaptree/v1`.
 
 pub mod codec;
+pub mod fields;
 
 /// Package `snaptree.v1`.
 #[allow(clippy::large_enum_variant)]

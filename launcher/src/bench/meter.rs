@@ -1,10 +1,9 @@
 //! Counts and times what arrives while the measurement is on.
 
 use super::Mode;
-use crate::ledger::Ledger;
+use crate::{client::Received, ledger::Ledger};
 use hdrhistogram::Histogram;
 use serde::Serialize;
-use snaptree_proto::v1::Message;
 use std::{
     sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant, SystemTime},
@@ -89,7 +88,7 @@ impl Meter {
             .map_or(0, |(_, before)| self.ledger.tally().delivered - before)
     }
 
-    pub fn observe(&self, messages: &[Message]) {
+    pub fn observe(&self, messages: &[Received]) {
         self.arrival.notify_one();
         let mut state = self.state();
         if state.started.is_none() {
@@ -98,7 +97,7 @@ impl Meter {
         // Ghosts may come between the messages of the other modes.
         let is_flood = self.mode == Mode::Throughput;
         for sample in messages.chunks(if is_flood { MESSAGES_PER_SAMPLE } else { 1 }) {
-            if let Some(age) = self.ledger.age(&sample[0].payload) {
+            if let Some(age) = self.ledger.age(sample[0].payload) {
                 state
                     .reading
                     .latencies_ns

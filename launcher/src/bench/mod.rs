@@ -6,7 +6,7 @@ mod report;
 pub(crate) use report::Report;
 
 use crate::{
-    client::{Node, Nodes},
+    client::{Node, Nodes, Received},
     exit::Unavailable,
     faults::{self, Corruption},
     ledger::{self, Flow, Load, Traffic},
@@ -66,7 +66,7 @@ impl Bench {
         let mut receivers = JoinSet::new();
         for node in &self.destinations {
             let (ledger, meter) = (traffic.ledger().clone(), meter.clone());
-            let observe = move |messages: &[_]| meter.observe(messages);
+            let observe = move |messages: &[Received]| meter.observe(messages);
             receivers.spawn(ledger::receive(
                 node.clone(),
                 ledger,

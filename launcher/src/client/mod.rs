@@ -1,10 +1,12 @@
 //! How commands find running nodes and talk to them.
 
 mod args;
+mod bulk;
 mod directory;
 mod node;
 
 pub use args::{ClusterArgs, DirArgs};
+pub use bulk::{Answers, Bulk, Received, Response};
 pub use directory::{Access, Directory, Entry};
 pub use node::{Admin, Credentials, Messaging, Node, is_transient};
 

@@ -1,6 +1,6 @@
 //! gRPC clients for one node.
 
-use super::{Access, directory::read_bounded};
+use super::{Access, Bulk, directory::read_bounded};
 use crate::exit::Unavailable;
 use anyhow::{Context, Result, anyhow, ensure};
 use snaptree_daemon::text::printable;
@@ -28,13 +28,13 @@ const WINDOW_BYTES: u32 = 16 << 20;
 /// At the default of 16 KiB, a node makes a system call for every few messages.
 const HTTP2_FRAME_BYTES: u32 = 1 << 20;
 /// Above any `max_payload`, and any state with its frames.
-const MAX_REPLY_BYTES: usize = 1 << 30;
+pub(super) const MAX_REPLY_BYTES: usize = 1 << 30;
 const MAX_CREDENTIAL_BYTES: u64 = 1 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 const KEEP_ALIVE: Duration = Duration::from_secs(20);
 
-type Transport = InterceptedService<Channel, Credentials>;
+pub(super) type Transport = InterceptedService<Channel, Credentials>;
 pub type Messaging = MessagingClient<Transport>;
 pub type Admin = AdminClient<Transport>;
 
@@ -106,9 +106,13 @@ impl Node {
     /// A client on a connection of its own, so that a stalled stream holds up no other.
     /// It dials on first use, and again after a failure.
     pub fn messaging(&self) -> Messaging {
+        self.bulk().generated()
+    }
+
+    /// The same for heavy traffic.
+    pub fn bulk(&self) -> Bulk {
         let channel = self.messaging.endpoint.connect_lazy();
-        MessagingClient::with_interceptor(channel, self.messaging.credentials.clone())
-            .max_decoding_message_size(MAX_REPLY_BYTES)
+        Bulk(Transport::new(channel, self.messaging.credentials.clone()))
     }
 
     /// A client on the connection that all clones of this node share.

@@ -2,14 +2,14 @@
 
 use super::watch::{Seen, answers, is_busy, lock};
 use crate::{
-    client::Nodes,
+    client::{Nodes, Received},
     ledger::{self, Fault, Flow, Ledger, Load, MIN_PAYLOAD_BYTES, Traffic},
 };
 use anyhow::{Result, ensure};
 use rand::seq::IndexedRandom;
 use serde::Serialize;
 use serde_json::{Value, json};
-use snaptree_proto::v1::{Message, SendRequest};
+use snaptree_proto::v1::SendRequest;
 use std::{
     collections::{HashMap, VecDeque},
     sync::{Arc, Mutex},
@@ -86,7 +86,7 @@ impl Messages {
                     self.ledger.clone(),
                     self.arrivals.clone(),
                 );
-                let observe = move |batch: &[Message]| {
+                let observe = move |batch: &[Received]| {
                     let mut arrivals = lock(&arrivals);
                     for arrival in batch.iter().filter_map(|m| Arrival::of(m, &at, &ledger)) {
                         keep(&mut arrivals, arrival);
@@ -244,17 +244,17 @@ impl Messages {
 }
 
 impl Arrival {
-    fn of(message: &Message, at: &str, ledger: &Ledger) -> Option<Self> {
-        let took = ledger.age(&message.payload);
+    fn of(message: &Received, at: &str, ledger: &Ledger) -> Option<Self> {
+        let took = ledger.age(message.payload);
         let text = match took {
             Some(_) => message
                 .payload
                 .get(MIN_PAYLOAD_BYTES..)
                 .filter(|text| !text.is_empty())?,
-            None => &message.payload[..],
+            None => message.payload,
         };
         Some(Self {
-            from: message.source.clone(),
+            from: message.source.to_owned(),
             at: at.to_owned(),
             text: String::from_utf8_lossy(&text[..text.len().min(MAX_SHOWN_BYTES)]).into_owned(),
             took_ms: took.map(|took| took.as_millis()),

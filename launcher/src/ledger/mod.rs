@@ -3,6 +3,7 @@
 //! [`Ledger`] keeps the books. [`send`] and [`receive`] each drive one node, and [`Traffic`] runs
 //! them over a cluster and cleans up after them.
 
+mod batch;
 mod payload;
 mod receiver;
 mod sender;
@@ -18,10 +19,10 @@ pub use sender::{Load, send};
 pub use tally::Tally;
 pub use traffic::Traffic;
 
+use crate::client::Received;
 use bytes::{Bytes, BytesMut};
 use payload::{Codec, Stamp};
 use sequences::Sequences;
-use snaptree_proto::v1::Message;
 use std::{
     ops::Range,
     sync::{
@@ -49,6 +50,8 @@ struct Books {
     /// Its `lost` is left at 0, and worked out when it is read.
     tally: Tally,
     faults_under_way: usize,
+    /// The flows with deliveries that their sender has not been told of.
+    to_report: Vec<u32>,
 }
 
 #[derive(Default)]
@@ -63,6 +66,7 @@ struct Account {
     delivered: Sequences,
     latest_delivered: u64,
     arrivals: Option<Arc<Arrivals>>,
+    unreported: u64,
 }
 
 /// Tells a sender how many of its messages have been delivered.
@@ -121,17 +125,16 @@ impl Ledger {
     }
 
     /// Enters what a consumer at node `at` received.
-    pub fn record(&self, at: &str, messages: &[Message]) {
-        let read = |message: &Message| self.0.codec.read(&message.payload);
-        let stamps: Vec<_> = messages.iter().map(read).collect();
+    pub fn record<'a>(&self, at: &str, messages: impl IntoIterator<Item: Into<Received<'a>>>) {
         let mut books = self.books();
-        for (message, stamp) in messages.iter().zip(stamps) {
-            match stamp {
-                Some(stamp) => books.record(at, message, stamp),
+        for message in messages.into_iter().map(Into::into) {
+            match self.0.codec.read(message.payload) {
+                Some(stamp) => books.record(at, &message, stamp),
                 None if message.payload.starts_with(b"ghost") => books.tally.ghosts += 1,
                 None => books.tally.altered += 1,
             }
         }
+        books.report_arrivals();
     }
 
     /// How long ago this ledger made the payload, if it did.
@@ -174,7 +177,7 @@ impl Ledger {
 }
 
 impl Books {
-    fn record(&mut self, at: &str, message: &Message, stamp: Stamp) {
+    fn record(&mut self, at: &str, message: &Received, stamp: Stamp) {
         let (tally, sequence) = (&mut self.tally, stamp.sequence);
         let account = self.accounts.get_mut(stamp.flow as usize);
         let Some(account) = account.filter(|account| sequence < account.issued) else {
@@ -190,16 +193,27 @@ impl Books {
         } else if account.delivered.insert(sequence) {
             tally.sent += u64::from(account.sent.insert(sequence));
             tally.delivered += 1;
-            if let Some(arrivals) = &account.arrivals {
-                arrivals.count.fetch_add(1, Ordering::Relaxed);
-                arrivals.grown.notify_one();
+            if account.unreported == 0 {
+                self.to_report.push(stamp.flow);
             }
+            account.unreported += 1;
             tally.out_of_order += u64::from(sequence < account.latest_delivered);
             account.latest_delivered = sequence.max(account.latest_delivered);
         } else if message.redelivered {
             tally.redelivered += 1;
         } else {
             tally.duplicated += 1;
+        }
+    }
+
+    fn report_arrivals(&mut self) {
+        for flow in self.to_report.drain(..) {
+            let account = &mut self.accounts[flow as usize];
+            let count = std::mem::take(&mut account.unreported);
+            if let Some(arrivals) = &account.arrivals {
+                arrivals.count.fetch_add(count, Ordering::Relaxed);
+                arrivals.grown.notify_one();
+            }
         }
     }
 }

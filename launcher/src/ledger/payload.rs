@@ -31,13 +31,13 @@ impl Codec {
     }
 
     /// Appends a payload of `size` bytes, which is at least [`MIN_PAYLOAD_BYTES`].
-    pub fn write(&self, stamp: Stamp, size: usize, buffer: &mut BytesMut) {
+    pub fn write(&self, stamp: Stamp, size: usize, buffer: &mut impl BufMut) {
         let check = self.check(stamp, size);
         stamp.write(check, buffer);
         let filler_bytes = size - MIN_PAYLOAD_BYTES;
         for index in 0..filler_bytes.div_ceil(STRETCH_BYTES) {
             let length = STRETCH_BYTES.min(filler_bytes - index * STRETCH_BYTES);
-            buffer.extend_from_slice(self.stretch(check, index, length));
+            buffer.put_slice(self.stretch(check, index, length));
         }
     }
 
@@ -80,11 +80,13 @@ impl Codec {
 }
 
 impl Stamp {
-    fn write(self, check: u32, buffer: &mut BytesMut) {
-        buffer.put_u32(self.flow);
-        buffer.put_u64(self.sequence);
-        buffer.put_u64(self.made_ns);
-        buffer.put_u32(check);
+    fn write(self, check: u32, buffer: &mut impl BufMut) {
+        let mut header = [0; MIN_PAYLOAD_BYTES];
+        header[..4].copy_from_slice(&self.flow.to_be_bytes());
+        header[4..12].copy_from_slice(&self.sequence.to_be_bytes());
+        header[12..20].copy_from_slice(&self.made_ns.to_be_bytes());
+        header[20..].copy_from_slice(&check.to_be_bytes());
+        buffer.put_slice(&header);
     }
 }
 

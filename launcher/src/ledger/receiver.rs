@@ -1,9 +1,9 @@
 //! Consumes a ledger's channel at one node, acknowledging what it has entered.
 
 use super::{Ledger, sender::RETRY_PAUSE};
-use crate::client::{Messaging, Node, is_transient};
+use crate::client::{Bulk, Messaging, Node, Received, is_transient};
 use anyhow::Result;
-use snaptree_proto::v1::{AckRequest, Message, ReceiveRequest};
+use snaptree_proto::v1::{AckRequest, ReceiveRequest};
 use std::{collections::HashSet, time::Duration};
 use tokio::{sync::mpsc, time::sleep};
 use tokio_util::sync::CancellationToken;
@@ -19,27 +19,27 @@ pub async fn receive(
     node: Node,
     ledger: Ledger,
     stop: CancellationToken,
-    mut observe: impl FnMut(&[Message]),
+    mut observe: impl FnMut(&[Received]),
 ) -> Result<()> {
-    let client = node.messaging();
+    let client = node.bulk();
     // Receipts whose acknowledgement may not have reached the node. Only these excuse a repeat:
     // any other is a duplicate, whatever its flag says.
     let mut in_doubt = HashSet::new();
     while !stop.is_cancelled() {
         // Bounded by the node, which pauses a stream that has too much unacknowledged.
         let (receipts, to_acknowledge) = mpsc::unbounded_channel();
-        let enter = |mut messages: Vec<Message>| {
+        let enter = |mut messages: Vec<Received<'_>>| {
             for message in messages.iter_mut().filter(|message| message.redelivered) {
                 message.redelivered = in_doubt.remove(&message.receipt);
             }
-            ledger.record(node.name(), &messages);
+            ledger.record(node.name(), messages.iter().copied());
             observe(&messages);
             messages.iter().map(|message| message.receipt).collect()
         };
         let broken = stop.child_token();
         let (read, unconfirmed) = tokio::join!(
-            broken.run_until_cancelled(read(client.clone(), &ledger, enter, receipts)),
-            acknowledge(client.clone(), to_acknowledge, &broken),
+            broken.run_until_cancelled(read(&client, &ledger, enter, receipts)),
+            acknowledge(client.generated(), to_acknowledge, &broken),
         );
         in_doubt.extend(unconfirmed);
         match read {
@@ -51,19 +51,19 @@ pub async fn receive(
 }
 
 async fn read(
-    mut client: Messaging,
+    client: &Bulk,
     ledger: &Ledger,
-    mut enter: impl FnMut(Vec<Message>) -> Vec<u64>,
+    mut enter: impl FnMut(Vec<Received>) -> Vec<u64>,
     receipts: mpsc::UnboundedSender<Vec<u64>>,
 ) -> Result<(), Status> {
     let request = ReceiveRequest {
         channel: ledger.channel().to_owned(),
         ..ReceiveRequest::default()
     };
-    let mut stream = client.receive(request).await?.into_inner();
+    let mut stream = client.receive(request).await?;
     while let Some(response) = stream.message().await? {
         // The other end stays open until this one closes.
-        let _ = receipts.send(enter(response.messages));
+        let _ = receipts.send(enter(response.messages()?));
     }
     Ok(())
 }

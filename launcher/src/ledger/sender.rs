@@ -1,10 +1,12 @@
 //! Sends a ledger's messages through `SendStream`, with several batches under way.
 
-use super::{Arrivals, Flow};
-use crate::client::{Messaging, Node, is_transient};
+use super::{
+    Arrivals, Flow,
+    batch::{Batch, REQUEST_OVERHEAD_BYTES},
+};
+use crate::client::{Bulk, Node, is_transient};
 use anyhow::Result;
-use bytes::Bytes;
-use snaptree_proto::v1::{SendBatch, SendRequest, SendResults};
+use snaptree_proto::v1::SendResults;
 use std::{
     collections::VecDeque,
     sync::{Arc, atomic::Ordering},
@@ -21,7 +23,6 @@ use tonic::{Code, Status};
 pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(10);
 /// Well within the least that a node takes in one batch.
 const MAX_BATCH_BYTES: usize = 1 << 20;
-const REQUEST_OVERHEAD_BYTES: usize = 128;
 const PACED_BATCHES_PER_SECOND: u64 = 50;
 
 /// How much one sender sends, and how.
@@ -72,7 +73,7 @@ impl Load {
 /// It outlasts restarts of the node, and returns when the load is sent, or `stop` is cancelled,
 /// and every batch has been answered. A refusal that cannot pass is an error.
 pub async fn send(node: Node, flows: Vec<Flow>, load: Load, stop: CancellationToken) -> Result<()> {
-    let mut client = node.messaging();
+    let client = node.bulk();
     let arrivals = Arc::default();
     if load.in_flight.is_some() {
         flows.iter().for_each(|flow| flow.report_to(&arrivals));
@@ -89,11 +90,14 @@ pub async fn send(node: Node, flows: Vec<Flow>, load: Load, stop: CancellationTo
         unanswered: VecDeque::new(),
     };
     while !sender.is_done() {
-        match sender.stream(&mut client).await {
+        match sender.stream(&client).await {
             Ok(()) => {}
             Err(status) if is_transient(status.code()) => {
                 if !load.keys {
-                    let given_up = sender.unanswered.drain(..).map(|b| b.messages.len() as u64);
+                    let given_up = sender
+                        .unanswered
+                        .drain(..)
+                        .map(|b| b.sequences.len() as u64);
                     sender.awaited -= given_up.sum::<u64>();
                 }
                 sleep(RETRY_PAUSE).await;
@@ -115,11 +119,6 @@ struct Sender {
     turn: usize,
     next_due: Instant,
     unanswered: VecDeque<Batch>,
-}
-
-struct Batch {
-    flow: usize,
-    messages: Vec<(u64, Bytes)>,
 }
 
 impl Sender {
@@ -154,16 +153,16 @@ impl Sender {
             .max(1)
     }
 
-    async fn stream(&mut self, client: &mut Messaging) -> Result<(), Status> {
+    async fn stream(&mut self, client: &Bulk) -> Result<(), Status> {
         // Bounded by the window.
         let (requests, queued) = mpsc::unbounded_channel();
         let opened = client.send_stream(UnboundedReceiverStream::new(queued));
-        let mut answers = opened.await?.into_inner();
+        let mut answers = opened.await?;
         let mut to_send = std::mem::take(&mut self.unanswered);
         loop {
             for batch in to_send.drain(..) {
                 // If the stream has broken, `answers` says why.
-                let _ = requests.send(self.request(&batch));
+                let _ = requests.send(batch.clone());
                 self.unanswered.push_back(batch);
             }
             if self.is_done() {
@@ -179,7 +178,7 @@ impl Sender {
             tokio::select! {
                 answer = answers.message() => {
                     let answer = answer?.ok_or_else(|| Status::unavailable("the stream ended"))?;
-                    if let Some(refused) = self.enter(answer)? {
+                    if let Some(refused) = self.enter(answer.0)? {
                         sleep(RETRY_PAUSE).await;
                         to_send.push_back(refused);
                     }
@@ -205,47 +204,25 @@ impl Sender {
         }
         let flow = self.turn;
         self.turn = (flow + 1) % self.flows.len();
-        let (sequences, payloads) = self.flows[flow].issue(count as usize, self.load.payload_bytes);
-        Batch {
-            flow,
-            messages: sequences.zip(payloads).collect(),
-        }
-    }
-
-    fn request(&self, batch: &Batch) -> SendBatch {
-        let flow = &self.flows[batch.flow];
-        let key = |sequence| self.load.keys.then(|| flow.idempotency_key(sequence));
-        let requests = batch
-            .messages
-            .iter()
-            .map(|(sequence, payload)| SendRequest {
-                payload: payload.clone(),
-                idempotency_key: key(*sequence).unwrap_or_default(),
-                ..SendRequest::default()
-            });
-        SendBatch {
-            requests: requests.collect(),
-            destination: flow.destination.clone(),
-            channel: flow.ledger.channel().to_owned(),
-        }
+        Batch::new(&self.flows[flow], count as usize, &self.load)
     }
 
     /// Enters the answer to the oldest batch, and returns what must be sent again.
     fn enter(&mut self, answer: SendResults) -> Result<Option<Batch>, Status> {
         let batch = self.unanswered.pop_front();
         let mut batch = batch
-            .filter(|batch| batch.messages.len() == answer.results.len())
+            .filter(|batch| batch.sequences.len() == answer.results.len())
             .ok_or_else(|| Status::data_loss("an answer does not match its batch"))?;
-        let answered = batch.messages.iter().zip(&answer.results);
+        let answered = batch.sequences.iter().zip(&answer.results);
         let accepted = answered.filter(|(_, result)| result.code == 0);
-        self.flows[batch.flow].accepted(accepted.map(|((sequence, _), _)| *sequence));
+        batch.flow.accepted(accepted.map(|(sequence, _)| *sequence));
 
         let mut refusals = answer.results.iter().filter(|result| result.code != 0);
         if let Some(refusal) = refusals.find(|r| !is_transient(Code::from(r.code))) {
             return Err(Status::new(refusal.code.into(), &refusal.error));
         }
         let mut codes = answer.results.iter().map(|result| result.code);
-        batch.messages.retain(|_| codes.next() != Some(0));
-        Ok((!batch.messages.is_empty()).then_some(batch))
+        batch.sequences.retain(|_| codes.next() != Some(0));
+        Ok((!batch.sequences.is_empty()).then_some(batch))
     }
 }

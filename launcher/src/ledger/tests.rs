@@ -1,5 +1,6 @@
 use super::*;
 use crate::exit::Verdict;
+use snaptree_proto::v1::Message;
 
 /// Messages from a to b that the source has accepted.
 fn sent(ledger: &Ledger, count: usize) -> Vec<Message> {

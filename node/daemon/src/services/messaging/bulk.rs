@@ -4,11 +4,9 @@
 use crate::queues::Offer;
 use crate::queues::intake::Submission;
 use bytes::{BufMut, Bytes};
-use prost::encoding::{
-    DecodeContext, WireType, check_wire_type, decode_key, decode_varint, encode_key, encode_varint,
-    encoded_len_varint, skip_field,
-};
-use snaptree_proto::codec::{Decode, Encode, malformed};
+use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
+use snaptree_proto::codec::{Decode, Encode};
+use snaptree_proto::fields::{self, key};
 use tonic::Status;
 use tonic::codec::EncodeBuf;
 
@@ -26,7 +24,7 @@ impl Decode for EncodedBatch {
 impl EncodedBatch {
     pub fn submissions(&self) -> Result<Vec<Submission<'_>>, Status> {
         let (mut submissions, mut destination, mut channel) = (Vec::new(), "", "");
-        for_each_field(&self.0, 3, |number, value| {
+        fields::for_each(&self.0, |number, value| {
             match number {
                 1 if submissions.len() == MAX_BATCH_REQUESTS => {
                     let error = format!(
@@ -34,9 +32,10 @@ impl EncodedBatch {
                     );
                     return Err(Status::invalid_argument(error));
                 }
-                1 => submissions.push(submission(value)?),
-                2 => destination = text(value)?,
-                _ => channel = text(value)?,
+                1 => submissions.push(submission(value.bytes()?)?),
+                2 => destination = value.text()?,
+                3 => channel = value.text()?,
+                _ => {}
             }
             Ok(())
         })?;
@@ -54,45 +53,17 @@ impl EncodedBatch {
 
 fn submission(request: &[u8]) -> Result<Submission<'_>, Status> {
     let mut submission = Submission::default();
-    for_each_field(request, 4, |number, value| {
+    fields::for_each(request, |number, value| {
         match number {
-            1 => submission.destination = text(value)?,
-            2 => submission.payload = value,
-            3 => submission.channel = text(value)?,
-            _ => submission.idempotency_key = text(value)?,
+            1 => submission.destination = value.text()?,
+            2 => submission.payload = value.bytes()?,
+            3 => submission.channel = value.text()?,
+            4 => submission.idempotency_key = value.text()?,
+            _ => {}
         }
         Ok(())
     })?;
     Ok(submission)
-}
-
-/// Visits the fields numbered up to `last`, which all have a length, and skips any others.
-fn for_each_field<'a>(
-    mut rest: &'a [u8],
-    last: u32,
-    mut visit: impl FnMut(u32, &'a [u8]) -> Result<(), Status>,
-) -> Result<(), Status> {
-    while !rest.is_empty() {
-        let (number, wire_type) = decode_key(&mut rest).map_err(malformed)?;
-        if number > last {
-            skip_field(wire_type, number, &mut rest, DecodeContext::default())
-                .map_err(malformed)?;
-            continue;
-        }
-        check_wire_type(WireType::LengthDelimited, wire_type).map_err(malformed)?;
-        let length =
-            usize::try_from(decode_varint(&mut rest).map_err(malformed)?).map_err(malformed)?;
-        visit(
-            number,
-            rest.split_off(..length)
-                .ok_or_else(|| malformed("a field runs past its end"))?,
-        )?;
-    }
-    Ok(())
-}
-
-fn text(value: &[u8]) -> Result<&str, Status> {
-    std::str::from_utf8(value).map_err(|_| malformed("a string is not UTF-8"))
 }
 
 /// A `ReceiveResponse`, still in the batches that its messages arrived in.
@@ -140,11 +111,6 @@ impl Offers {
             }
         }
     }
-}
-
-/// The one-byte key of a field numbered below 16.
-const fn key(number: u8, wire_type: WireType) -> u8 {
-    number << 3 | wire_type as u8
 }
 
 #[cfg(test)]

@@ -1,0 +1,109 @@
+//! Reads protobuf fields in place, for the few messages that come by the million. The generated
+//! types allocate or count references for each of them, which takes half of a client's time.
+
+use crate::codec::malformed;
+use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+use tonic::Status;
+
+/// A field's value, which its number says how to read.
+#[derive(Clone, Copy)]
+pub enum Value<'a> {
+    Varint(u64),
+    Fixed64(u64),
+    Bytes(&'a [u8]),
+    Other,
+}
+
+impl<'a> Value<'a> {
+    #[inline]
+    pub fn varint(self) -> Result<u64, Status> {
+        match self {
+            Self::Varint(number) => Ok(number),
+            _ => Err(wrong_type()),
+        }
+    }
+
+    #[inline]
+    pub fn fixed64(self) -> Result<u64, Status> {
+        match self {
+            Self::Fixed64(number) => Ok(number),
+            _ => Err(wrong_type()),
+        }
+    }
+
+    #[inline]
+    pub fn bytes(self) -> Result<&'a [u8], Status> {
+        match self {
+            Self::Bytes(bytes) => Ok(bytes),
+            _ => Err(wrong_type()),
+        }
+    }
+
+    #[inline]
+    pub fn text(self) -> Result<&'a str, Status> {
+        std::str::from_utf8(self.bytes()?).map_err(|_| malformed("a string is not UTF-8"))
+    }
+}
+
+/// Visits each field of an encoded message with its number.
+#[inline]
+pub fn for_each<'a>(
+    mut rest: &'a [u8],
+    mut visit: impl FnMut(u32, Value<'a>) -> Result<(), Status>,
+) -> Result<(), Status> {
+    while let [first, after @ ..] = rest {
+        let (number, wire_type) = match *first {
+            key @ 8..0x80 => {
+                rest = after;
+                let wire_type = WireType::try_from(u64::from(key & 7));
+                (u32::from(key >> 3), wire_type.map_err(malformed)?)
+            }
+            _ => decode_key(&mut rest).map_err(malformed)?,
+        };
+        let value = match wire_type {
+            WireType::Varint => Value::Varint(take_varint(&mut rest)?),
+            WireType::SixtyFourBit => {
+                let (bytes, after) = rest.split_first_chunk().ok_or_else(cut_short)?;
+                rest = after;
+                Value::Fixed64(u64::from_le_bytes(*bytes))
+            }
+            WireType::LengthDelimited => {
+                let length = usize::try_from(take_varint(&mut rest)?).map_err(malformed)?;
+                Value::Bytes(rest.split_off(..length).ok_or_else(cut_short)?)
+            }
+            _ => {
+                skip_field(wire_type, number, &mut rest, DecodeContext::default())
+                    .map_err(malformed)?;
+                Value::Other
+            }
+        };
+        visit(number, value)?;
+    }
+    Ok(())
+}
+
+/// The one-byte key of a field numbered below 16.
+pub const fn key(number: u8, wire_type: WireType) -> u8 {
+    number << 3 | wire_type as u8
+}
+
+#[inline]
+fn take_varint(rest: &mut &[u8]) -> Result<u64, Status> {
+    let (number, after) = match *rest {
+        [only @ ..0x80, after @ ..] => (u64::from(*only), after),
+        [low, high @ ..0x80, after @ ..] => (u64::from(low & 0x7f) | u64::from(*high) << 7, after),
+        _ => return decode_varint(rest).map_err(malformed),
+    };
+    *rest = after;
+    Ok(number)
+}
+
+#[cold]
+fn wrong_type() -> Status {
+    malformed("a field has the wrong wire type")
+}
+
+#[cold]
+fn cut_short() -> Status {
+    malformed("a field runs past its end")
+}
