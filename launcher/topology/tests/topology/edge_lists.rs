@@ -104,6 +104,7 @@ fn what_is_ambiguous_is_refused_with_its_line() {
         ("a,\"b\nb,c\"\n", "line 1: a quote runs on"),
         ("from,to\nWashington, DC,b\n", "line 2: "),
         ("from,to\na,\n", "line 2: \"a\" needs a name under both"),
+        ("from,to\na,\nb,\n", "line 2: \"a\" needs a name under both"),
         (
             "a,b\nfrom,to\nb,c\n",
             "line 1: \"a b\" names a node, but stands above",

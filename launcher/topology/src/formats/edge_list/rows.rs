@@ -76,7 +76,12 @@ fn commonest_separator(records: &[Record]) -> Result<char, Error> {
     let best = (0..SEPARATORS.len()).rev().max_by_key(|&at| count(at));
     let best = best.unwrap_or(0);
     let has_words = |record: &&Record| record.text.contains(char::is_alphanumeric);
-    if count(best) == 0 || 2 * count(best) < records.iter().filter(has_words).count() {
+    let is_rare = 2 * count(best) < records.iter().filter(has_words).count();
+    let is_typed = |record: &Record| {
+        !record.has[best]
+            && (record.text.trim().contains(char::is_whitespace) || record.text.contains("->"))
+    };
+    if count(best) == 0 || is_rare && records.iter().any(is_typed) {
         return Ok(' ');
     }
     // `a,b;c,d` may be two links or one. A decimal comma in a later column is no rival.
