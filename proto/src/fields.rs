@@ -87,7 +87,7 @@ pub const fn key(number: u8, wire_type: WireType) -> u8 {
     number << 3 | wire_type as u8
 }
 
-#[inline]
+#[inline(always)]
 fn take_varint(rest: &mut &[u8]) -> Result<u64, Status> {
     let (number, after) = match *rest {
         [only @ ..0x80, after @ ..] => (u64::from(*only), after),
