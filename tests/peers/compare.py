@@ -45,7 +45,9 @@ class Ratio:
 
 WORKS = {
     "small": Work(
-        128, "messages_per_second", ((1024, 128), (8192, 512), (49152, 2048))
+        128,
+        "messages_per_second",
+        ((128, 16), (1024, 128), (8192, 512), (49152, 2048)),
     ),
     "large": Work(16384, "megabytes_per_second", ((32, 4), (128, 16), (512, 32))),
     "latency": Work(128, "p50_us", ((1, 1),)),
@@ -150,10 +152,18 @@ def best_tuning(snaptree: Snaptree, case: str) -> Tuning:
     work = work_of(case)
     if len(work.tunings) == 1:
         return work.tunings[0]
-    return max(
-        work.tunings,
-        key=lambda tuning: measure(snaptree, case, tuning, TRIAL_SECONDS)[work.figure],
-    )
+
+    def trial(tuning: Tuning) -> float:
+        try:
+            return measure(snaptree, case, tuning, TRIAL_SECONDS)[work.figure]
+        except RuntimeError as error:
+            # Mosquitto can stall under a large window. A failure of ours always ends the run.
+            if case.split("/")[1] in OURS:
+                raise
+            print(f"{case} cannot use {tuning}: {error}", file=sys.stderr)
+            return 0
+
+    return max(work.tunings, key=trial)
 
 
 def spread(values: list[float]) -> Json:
