@@ -1,4 +1,4 @@
-"""Measures the CPU time that being watched costs the nodes.
+"""Measures what being watched costs the nodes: CPU time when idle, and throughput when busy.
 
 Usage: watching_cost.py SNAPTREE TREE...
 """
@@ -13,8 +13,8 @@ import time
 import urllib.request
 from pathlib import Path
 
-ROUNDS = 3
-SECONDS = 5
+ROUNDS = 5
+SECONDS = 3
 
 
 def cpu_seconds(pids: list[int]) -> float:
@@ -24,15 +24,32 @@ def cpu_seconds(pids: list[int]) -> float:
     return sum(int(file.read_text().split()[0]) for file in files) / 1e9
 
 
-def percent_of_core(pids: list[int], url: str | None) -> float:
-    """Polls `url`, if there is one, as the page does."""
+def watch(url: str | None) -> None:
+    """For SECONDS, polls `url`, if there is one, as the page does."""
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    before, start = cpu_seconds(pids), time.monotonic()
+    start = time.monotonic()
     while time.monotonic() < start + SECONDS:
         time.sleep(
             json.load(direct.open(url))["interval_ms"] / 1000 if url else SECONDS
         )
+
+
+def percent_of_core(pids: list[int], url: str | None) -> float:
+    before, start = cpu_seconds(pids), time.monotonic()
+    watch(url)
     return 100 * (cpu_seconds(pids) - before) / (time.monotonic() - start)
+
+
+def messages_per_second(snaptree: str, home: str, url: str | None) -> float:
+    command = [snaptree, "bench", "--dir", home, "--json", "--warm-up=0s"]
+    with subprocess.Popen(
+        [*command, f"--duration={SECONDS}s"], stdout=subprocess.PIPE
+    ) as bench:
+        watch(url)
+        report, _ = bench.communicate()
+    if bench.returncode:
+        sys.exit(f"the benchmark failed: {report!r}")
+    return float(json.loads(report)["messages_per_second"])
 
 
 def measure(snaptree: str, home: str) -> str:
@@ -44,11 +61,19 @@ def measure(snaptree: str, home: str) -> str:
             assert server.stdout
             [url] = re.findall(r"http://\S+", server.stdout.readline())
             urls = [None, f"{url}api/state"]
-            rounds = [[percent_of_core(pids, u) for u in urls] for _ in range(ROUNDS)]
+            idle = [[percent_of_core(pids, u) for u in urls] for _ in range(ROUNDS)]
+            busy = [
+                [messages_per_second(snaptree, home, u) for u in urls]
+                for _ in range(ROUNDS)
+            ]
         finally:
             server.terminate()
-    alone, watched = map(statistics.median, zip(*rounds, strict=True))
-    return f"{alone:.1f}% of one core with no page open, {watched:.1f}% with one"
+    alone, watched = map(statistics.median, zip(*idle, strict=True))
+    kept = [beside / without for without, beside in busy]
+    return (
+        f"idle, {alone:.1f}% of one core with no page open and {watched:.1f}% with one; "
+        f"{statistics.median(kept):.0%} of the throughput is kept ({min(kept):.0%} to {max(kept):.0%})"
+    )
 
 
 def main(snaptree: str, *trees: str) -> None:
