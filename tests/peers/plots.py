@@ -101,7 +101,6 @@ PLOTS = {
             Panel(
                 "Three links of 50 ms round trip, MB/s",
                 LARGE.lines | {"limit_megabytes_per_second": "frame size / round trip"},
-                True,
             ),
         ],
     ),
