@@ -1,6 +1,6 @@
 //! Why there is no tree.
 
-use snaptree_daemon::text::{TextError, printable};
+use snaptree_text::text::{TextError, printable};
 use std::fmt;
 
 /// A refusal, with the file and the line where there are any. It is safe to print.

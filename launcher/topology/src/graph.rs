@@ -5,7 +5,7 @@ use crate::{
     error::{listed, quoted},
     naming,
 };
-use snaptree_daemon::names::near_matches;
+use snaptree_text::names::near_matches;
 use std::collections::{HashMap, HashSet, VecDeque};
 
 #[derive(Default)]

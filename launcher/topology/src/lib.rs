@@ -11,7 +11,7 @@ mod tree;
 pub use error::Error;
 pub use tree::Tree;
 
-use snaptree_daemon::text;
+use snaptree_text::text;
 use std::path::Path;
 
 /// The most nodes in a tree.

@@ -1,6 +1,6 @@
 //! Turns labels into distinct, usable names.
 
-use snaptree_daemon::names::{self, MAX_NAME_BYTES, is_name_char};
+use snaptree_text::names::{self, MAX_NAME_BYTES, is_name_char};
 use std::collections::{HashMap, HashSet};
 use unicode_normalization::UnicodeNormalization;
 

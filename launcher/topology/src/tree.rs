@@ -1,7 +1,7 @@
 //! A checked tree.
 
 use crate::{Error, Options, graph::Graph};
-use snaptree_daemon::names;
+use snaptree_text::names;
 use std::collections::HashMap;
 
 /// A rooted tree of at least one node, with distinct names that `names::check` accepts.

@@ -13,13 +13,12 @@ mod link;
 pub mod logging;
 mod members;
 pub mod metrics;
-pub mod names;
 mod queues;
 mod run;
 mod services;
 pub mod store;
-pub mod text;
 pub mod transport;
 mod wire;
 
 pub use run::{NodeError, run};
+pub use snaptree_text::{names, text};

@@ -1,6 +1,6 @@
 use crate::{generate, load_as};
 use proptest::prelude::*;
-use snaptree_daemon::names;
+use snaptree_text::names;
 use snaptree_topology::Tree;
 use std::collections::HashSet;
 

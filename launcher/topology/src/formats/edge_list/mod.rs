@@ -100,7 +100,7 @@ fn read_table(graph: &mut Graph, rows: &[Row], at: usize, header: &Header) -> Re
 fn read_pairs(graph: &mut Graph, rows: &[Row], separator: char) -> Result<(), Error> {
     if let [Row { line, cells }] = rows
         && let [only] = &cells[..]
-        && snaptree_daemon::names::check(only).is_ok()
+        && snaptree_text::names::check(only).is_ok()
     {
         graph
             .notes
