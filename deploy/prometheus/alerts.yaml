@@ -41,6 +41,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Messages for {{ $labels.key }} have waited at {{ $labels.node }} for 5 minutes"
+      - alert: SnaptreeDeadLetters
+        expr: snaptree_undeliverable_messages > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.node }} holds messages that cannot go on; see `snaptree queue list`"
       - alert: SnaptreeStateWasCorrupted
         expr: increase(snaptree_evictions_total[10m]) + increase(snaptree_ghosts_discarded_total[10m]) > 0
         labels: {severity: warning}

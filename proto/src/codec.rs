@@ -28,6 +28,15 @@ impl<M: prost::Message + Default + 'static> Decode for M {
     }
 }
 
+/// A message as it came, to be read in place.
+pub struct Undecoded(pub Bytes);
+
+impl Decode for Undecoded {
+    fn decode_from(bytes: Bytes) -> Result<Self, Status> {
+        Ok(Self(bytes))
+    }
+}
+
 pub fn malformed(error: impl std::fmt::Display) -> Status {
     Status::invalid_argument(format!("the message is malformed: {error}"))
 }

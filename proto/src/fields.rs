@@ -1,8 +1,12 @@
-//! Reads protobuf fields in place, for the few messages that come by the million. The generated
+//! Reads and writes protobuf fields in place, for the few messages that come by the million. The generated
 //! types allocate or count references for each of them, which takes half of a client's time.
 
 use crate::codec::malformed;
-use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+use prost::bytes::BufMut;
+use prost::encoding::{
+    DecodeContext, WireType, decode_key, decode_varint, encode_varint, encoded_len_varint,
+    skip_field,
+};
 use tonic::Status;
 
 /// A field's value, which its number says how to read.
@@ -85,6 +89,25 @@ pub fn for_each<'a>(
 /// The one-byte key of a field numbered below 16.
 pub const fn key(number: u8, wire_type: WireType) -> u8 {
     number << 3 | wire_type as u8
+}
+
+/// What a length-delimited field numbered below 16 takes in all.
+#[inline]
+pub(crate) fn field_bytes(length: usize) -> usize {
+    1 + encoded_len_varint(length as u64) + length
+}
+
+/// The key and the length of such a field.
+#[inline]
+pub(crate) fn put_head(buffer: &mut impl BufMut, number: u8, length: usize) {
+    buffer.put_u8(key(number, WireType::LengthDelimited));
+    encode_varint(length as u64, buffer);
+}
+
+#[inline]
+pub(crate) fn put_bytes(buffer: &mut impl BufMut, number: u8, bytes: &[u8]) {
+    put_head(buffer, number, bytes.len());
+    buffer.put_slice(bytes);
 }
 
 #[inline(always)]

@@ -2,6 +2,15 @@
 
 pub mod codec;
 pub mod fields;
+pub mod framing;
+pub mod receiving;
+pub mod sending;
+
+/// What a node's store holds as protobuf.
+#[doc(hidden)]
+pub mod store {
+    tonic::include_proto!("snaptree.store");
+}
 
 /// Package `snaptree.v1`.
 #[allow(clippy::large_enum_variant)]

@@ -43,6 +43,7 @@ fn hello() -> Hello {
         process_id: 7,
         heartbeat_ms: 10,
         address: "the test".to_owned(),
+        max_body_bytes: 0,
     }
 }
 

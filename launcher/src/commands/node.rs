@@ -62,7 +62,9 @@ pub fn run(args: Args) -> Outcome {
                 std::process::exit(1);
             });
         });
-        snaptree_daemon::run(config, shutdown).await?;
+        let ended = snaptree_daemon::run(config, shutdown).await;
+        logging::finish();
+        ended?;
         Ok(Verdict::Passed)
     })
 }

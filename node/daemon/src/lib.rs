@@ -1,21 +1,21 @@
-//! One node of a snaptree network.
+//! One node of a snaptree network: sockets, gRPC and SQLite around a `snaptree_core::Core`.
 //!
-//! A node is one thread. gRPC handlers (`services`, `link`) hand what they receive to the `driver`,
-//! which fires the protocol's rules, has the `journal` store the result, and only then reveals it.
+//! gRPC handlers (`services`, `link`) hand what they receive to the `shell`, which owns the core and
+//! carries out its effects. All that is one thread. The disk and the log have one each, so that
+//! neither can hold it up.
 
-mod batch;
 pub mod config;
+#[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
+#[path = "../fuzzing/mod.rs"]
 pub mod decoders;
-mod driver;
-mod journal;
 mod link;
 pub mod logging;
 mod members;
 pub mod metrics;
-mod queues;
 mod run;
 mod services;
+mod shell;
 pub mod store;
 pub mod transport;
 mod wire;

@@ -97,6 +97,8 @@ impl Page<'_> {
             ("unreachable_members", Gauge, "Members that no live link advertises.", |s| s.unreachable.len() as f64),
             ("full_members", Gauge, "Members whose inbox is full.", |s| s.full.len() as f64),
             ("wrong_routes", Gauge, "Routes that differ from the neighbours' adverts.", |s| s.wrong_routes.len() as f64),
+            ("undeliverable_messages", Gauge, "Dead letters that the rules did not evict.", |s| s.undeliverable as f64),
+            ("unread_bytes", Gauge, "Held for clients, against the limit of that name.", |s| s.unread_bytes as f64),
             ("problems", Gauge, "Problems that the node's status lists.", |s| s.problems.len() as f64),
         ])
     }
@@ -113,6 +115,8 @@ impl Page<'_> {
             ("messages_acked", Counter, "Messages that consumers acknowledged.", |c| c.messages_acked as f64),
             ("messages_redelivered", Counter, "Messages offered again.", |c| c.messages_redelivered as f64),
             ("messages_purged", Counter, "Messages deleted through Admin.", |c| c.messages_purged as f64),
+            ("messages_resent", Counter, "Dead letters sent again through Admin.", |c| c.messages_resent as f64),
+            ("log_lines_dropped", Counter, "Log lines that nobody read in time.", |c| c.log_lines_dropped as f64),
             ("ghosts_discarded", Counter, "Frames for a non-member, or with a bad checksum.", |c| c.ghosts_discarded as f64),
             ("dead_letters_dropped", Counter, "Dead letters dropped for room.", |c| c.dead_letters_dropped as f64),
             ("events_dropped", Counter, "Events that a slow watcher missed.", |c| c.events_dropped as f64),

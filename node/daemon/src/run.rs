@@ -1,15 +1,15 @@
 //! Starts a node's parts, and stops them.
 
-use crate::config::{Config, ConfigError};
-use crate::driver::{Driver, Handle};
-use crate::journal::recovery;
+use crate::config::{Config, ConfigError, StorageMode};
 use crate::link::Links;
-use crate::members::Members;
-use crate::metrics;
-use crate::services::{admin, messaging, reflection};
-use crate::store::StoreError;
+use crate::services::{admin, messaging, reflection, status::Reporter};
+use crate::shell::{Disk, Handle, Reports, Shell};
+use crate::store::{Store, StoreError};
 use crate::transport::{Dialer, Kind, Listener, TransportError};
+use crate::wire::records;
+use crate::{members, metrics};
 use futures_util::{FutureExt, future};
+use snaptree_core::Recovery;
 use std::sync::Arc;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -39,27 +39,22 @@ pub enum NodeError {
 pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), NodeError> {
     config.validate()?;
     let config = Arc::new(config);
-    let members = Arc::new(Members::new(&config));
     let dialer = Dialer::new(&config)?;
-    let recovered = recovery::recover(&config, &members)?;
-    recovered
-        .problems
-        .iter()
-        .for_each(|problem| tracing::error!("{problem}"));
-    let driver = Handle::new(Driver::new(config.clone(), members.clone(), recovered));
+    let (shell, reports) = recover(&config)?;
+    let shell = Handle::new(shell);
 
     let clients = Listener::bind(Kind::Messaging, &config).await?;
     let operators = Listener::bind(Kind::Admin, &config).await?;
     let (messaging_address, admin_address) = (clients.local_addr(), operators.local_addr());
-    let links = Links::new(
-        config.clone(),
-        members.clone(),
-        driver.clone(),
-        messaging_address.to_string(),
-    );
-    let (reporter, health) = health_reporter();
+    let links = Links::new(config.clone(), shell.clone(), messaging_address.to_string());
+    let reporter = Reporter {
+        config: config.clone(),
+        shell: shell.clone(),
+        meter: clients.meter(),
+    };
+    let (health_reporter, health) = health_reporter();
 
-    let service = messaging::Service::new(&config, driver.clone(), shutdown.clone());
+    let service = messaging::Service::new(&config, shell.clone(), shutdown.clone());
     let routes = Routes::new(InterceptedService::new(service, clients.token_check()));
     let routes = reflection::add(routes, MESSAGING);
     let mut listeners = vec![
@@ -68,7 +63,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
             .boxed(),
     ];
 
-    let service = admin::server(&config, members, driver.clone(), shutdown.clone());
+    let service = admin::server(reporter.clone(), shutdown.clone());
     let routes = Routes::new(InterceptedService::new(service, operators.token_check()));
     listeners.push(
         operators
@@ -84,20 +79,15 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
         listeners.push(children.serve(links.routes(), shutdown.clone()).boxed());
     }
     if config.metrics.listen.is_some() {
-        let (scrapers, driver) = (
-            Listener::bind(Kind::Metrics, &config).await?,
-            driver.clone(),
-        );
-        let status = move || driver.peek(|driver| driver.status());
+        let scrapers = Listener::bind(Kind::Metrics, &config).await?;
+        let status = move || reporter.status();
         listeners.push(metrics::serve(scrapers, status, shutdown.clone()).boxed());
     }
 
     let mut tasks = JoinSet::new();
-    tasks.spawn(driver.clone().drive());
-    tasks.spawn(report_health(
-        reporter,
-        driver.peek(|driver| driver.health()),
-    ));
+    tasks.spawn(shell.clone().drive(reports));
+    let is_healthy = shell.peek(|shell| shell.health());
+    tasks.spawn(report_health(health_reporter, is_healthy));
     if let Some(dialer) = dialer {
         tasks.spawn(links.keep_dialling(dialer));
     }
@@ -107,10 +97,35 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
         // A node that has lost one of these would look alive and move nothing.
         ended = tasks.join_next() => return Err(NodeError::Internal(format!("a task ended: {ended:?}"))),
     };
+    // If the store has failed, what is left was never revealed.
+    let _ = shell.change(Shell::all_stored).await;
     tasks.shutdown().await;
-    driver.flush();
+    if let Some(disk) = shell.peek(|shell| shell.disk.take()) {
+        disk.close().await;
+    }
     tracing::info!("stopped");
     Ok(())
+}
+
+/// The node as its store has it, if it has one.
+fn recover(config: &Config) -> Result<(Shell, Option<Reports>), NodeError> {
+    let (members, settings) = (Arc::new(members::of(config)), config.settings());
+    let mut recovery = Recovery::new(&settings, members.clone());
+    let mut started = None;
+    if let Some(dir) = config.data_dir.as_ref().filter(|_| settings.has_store) {
+        let sync = config.storage == StorageMode::Sync;
+        let visit = |key, value| recovery.visit(key, records::decode(key, value, &members));
+        let (store, problems) = Store::open(dir, &config.cluster, &config.name, sync, visit)?;
+        problems.into_iter().for_each(|it| recovery.report(it));
+        let no_thread = |error| NodeError::Internal(format!("no thread for the disk: {error}"));
+        started = Some(Disk::start(store, members).map_err(no_thread)?);
+    }
+    let core = recovery.finish(rand::random());
+    for problem in core.problems() {
+        tracing::error!("{problem}");
+    }
+    let (disk, reports) = started.unzip();
+    Ok((Shell::new(core, disk), reports))
 }
 
 /// `Admin` keeps serving while the store fails, since that is where the reason is found.

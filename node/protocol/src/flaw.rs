@@ -31,6 +31,34 @@ pub enum Flaw {
     LateDataBelieved,
     /// For drivers: a snapshot leaves before the state that it shows is stored.
     RevealBeforeCommit,
+    /// For drivers: a sender is answered before its messages are stored.
+    AnswerBeforeCommit,
+    /// For drivers: a message is offered before its delivery is stored.
+    OfferBeforeCommit,
+    /// For drivers: what a start finds on disk is shown before anything has been synced.
+    StartIsTrusted,
+    /// For drivers: a commit that may have landed is reported as a refusal.
+    DoubtIsRefusal,
+    /// For drivers: records that are on disk only are never fetched.
+    NoReadAhead,
+    /// For drivers: no snapshot leaves while the disk is busy.
+    HeartbeatWaitsForDisk,
+    /// For drivers: a node that cannot store its steps does not tell its neighbours.
+    StallIsSilent,
+    /// For drivers: a frame larger than the present limits counts as a fault's.
+    LimitsApplyToWhatExists,
+    /// For drivers: an idempotency key matches at any destination and channel.
+    KeysIgnoreScope,
+    /// For drivers: a sender to this node is woken only if the inbox was seen to be full.
+    RoomGoesUnnoticed,
+    /// For drivers: the last sender to find no room is the first to get some.
+    NewestSenderFirst,
+    /// For drivers: a child is told its ancestors only when they change.
+    LineageIsSentOnce,
+    /// For drivers: `give_up` may fire as often as it is enabled.
+    GiveUpIsUnpaced,
+    /// For drivers: an escort does not exchange while parking is over its limit.
+    EscortPassesFullParking,
 }
 
 #[cfg(feature = "flaws")]

@@ -36,6 +36,11 @@ pub trait HigherLayer {
 
     fn has_parked(&self, destination: NodeId) -> bool;
 
+    /// Whether `exchange` could have its frame at once. An escort waits until it could.
+    fn can_exchange(&self, _destination: NodeId) -> bool {
+        true
+    }
+
     /// Parks `frame` in exchange for the oldest one parked for its destination, or gives it back
     /// if there is none. An escort cannot wait for parking to drain, and must not overtake it.
     fn exchange(&mut self, frame: Frame) -> Frame;

@@ -1,7 +1,7 @@
 //! Snap-stabilizing message forwarding on trees: the rules, the routing and the link sessions.
 //!
-//! This crate has no I/O, clock or source of randomness. A *driver* (the daemon, the simulator or
-//! the checker) owns a [`Node`], hands it snapshots and fires its rules one at a time. Every value
+//! This crate has no I/O, clock or source of randomness. A *driver* (the node's core, or the
+//! checker) owns a [`Node`], hands it snapshots and fires its rules one at a time. Every value
 //! of a `Node`'s [`State`] and [`Routing`] is legal input: a fault may have written it.
 //!
 //! The driver's duties:

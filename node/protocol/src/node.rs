@@ -79,6 +79,7 @@ pub struct Node {
     identity: Arc<Identity>,
     pub state: State,
     pub routing: Routing,
+    may_give_up: bool,
 }
 
 impl Node {
@@ -93,11 +94,21 @@ impl Node {
             routing: Routing::new(&identity),
             state: State { links, ext: None },
             identity: Arc::new(identity),
+            may_give_up: true,
         }
     }
 
     pub fn identity(&self) -> &Identity {
         &self.identity
+    }
+
+    pub fn may_give_up(&self) -> bool {
+        self.may_give_up
+    }
+
+    /// Lets a driver pace `give_up`. To delay a rule is always safe.
+    pub fn set_may_give_up(&mut self, may: bool) {
+        self.may_give_up = may;
     }
 
     pub fn degree(&self) -> usize {

@@ -33,6 +33,12 @@ pub enum Breach {
     WrongRoutes,
     /// A scenario's step or expectation did not hold.
     Unexpected,
+    /// A sender was told that its message was not taken, and it arrived.
+    RefusedYetDelivered,
+    /// A node sends no snapshot when one is due.
+    Silent,
+    /// A node gives no reason why a message waits, or one that is not true.
+    WrongReason,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, thiserror::Error)]

@@ -1,4 +1,4 @@
-//! A simulator and an exhaustive checker for the engine that the daemon runs.
+//! A simulator for the core that the daemon runs, and an exhaustive checker for its rules.
 
 pub mod check;
 mod failure;
@@ -13,3 +13,4 @@ mod world;
 pub use failure::{Breach, Failure};
 pub use run::{Counterexample, CrashPoint, Settings, Start, Tally, explain, run, run_many, trace};
 pub use topology::Topology;
+pub use world::Case;

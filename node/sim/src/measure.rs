@@ -1,13 +1,13 @@
 //! What recovery and routing cost, counted in lockstep. In a *round* every node takes the
 //! snapshots that have arrived, runs until it rests, and sends its own: one network trip.
 
-use crate::run::ending::{round_limit, settle_in_lockstep};
+use crate::run::ending::{advance_in_lockstep, round_limit, settle_in_lockstep};
 use crate::run::{plan::Plan, start};
-use crate::world::{Action, Capacity, World};
+use crate::world::{Action, Setup, World};
 use crate::{Breach, Failure, Settings, Start, Topology};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use serde::Serialize;
-use snaptree_protocol::{Input, NodeSet, Rule};
+use snaptree_protocol::{Advert, Input, Rule};
 use std::sync::Arc;
 
 /// At most this many nodes send after a fault.
@@ -88,24 +88,28 @@ impl Spread {
 }
 
 fn routing(tree: &Arc<Topology>) -> Result<Routing, Failure> {
-    let mut world = World::new(tree.clone(), Capacity::AMPLE);
+    let mut world = World::new(tree.clone(), Setup::PLAIN);
     world.adverts = Some(vec![(0, 0); tree.len()]);
     let rounds = settle_in_lockstep(&mut world)?;
     world.judge_deliveries()?;
-    let state_bytes = world.processes.iter().map(|process| {
-        let routing = &process.node.routing;
-        let sessions = process.ends.iter().flat_map(|end| &end.session);
-        let in_sessions = sessions.flat_map(|it| [&it.sent_advert, &it.received_advert]);
-        let adverts = routing.heard.iter().chain(&routing.told).chain(in_sessions);
-        let sets = adverts
-            .flat_map(|it| [&it.reachable, &it.full])
-            .chain([&routing.full]);
-        (size_of_val(&*routing.table) + sets.map(NodeSet::memory_bytes).sum::<usize>()) as u64
+    let state_bytes = world.processes.iter_mut().map(|process| {
+        let bytes = |it: &Advert| it.reachable.memory_bytes() + it.full.memory_bytes();
+        let core = &mut process.core;
+        let in_session = |link| {
+            let session = &core.expose(link).connection?.session;
+            Some(bytes(&session.sent_advert) + bytes(&session.received_advert))
+        };
+        let in_sessions: usize = (0..process.ends.len()).filter_map(in_session).sum();
+        let routing = &core.node().routing;
+        let in_adverts: usize = routing.heard.iter().chain(&routing.told).map(bytes).sum();
+        (size_of_val(&*routing.table) + routing.full.memory_bytes() + in_adverts + in_sessions)
+            as u64
     });
+    let state_bytes_per_node = Spread::of(state_bytes);
     let adverts = || world.adverts.iter().flatten();
     Ok(Routing {
         rounds,
-        state_bytes_per_node: Spread::of(state_bytes),
+        state_bytes_per_node,
         adverts_per_node: Spread::of(adverts().map(|it| it.0)),
         advertised_names_per_node: Spread::of(adverts().map(|it| it.1)),
     })
@@ -134,14 +138,14 @@ fn recover(tree: &Arc<Topology>, seed: u64) -> Result<[u64; 3], Failure> {
         ..Settings::default()
     };
     let rng = &mut SmallRng::seed_from_u64(seed);
-    let mut world = World::connected(tree.clone(), Capacity::NO_PARKING);
+    let mut world = World::connected(tree.clone(), Setup::PLAIN)?;
     start::corrupt(&mut world, &Plan::draw(&settings, rng), rng);
     world.ledger.ghosts_allowed = start::most_ghosts(&world);
-    world.planted(false);
+    world.planted()?;
     let (size, senders) = (tree.len(), tree.len().min(MOST_SENDERS));
     for from in (0..senders).map(|index| index * size / senders) {
         let to = (from + rng.random_range(1..size)) % size;
-        world.apply(Action::Send { from, to })?;
+        world.apply(Action::send(from, to))?;
     }
     world
         .remedies()
@@ -151,7 +155,7 @@ fn recover(tree: &Arc<Topology>, seed: u64) -> Result<[u64; 3], Failure> {
     let more = rounds_until(&mut world, |world| world.ledger.delivered == senders as u64)?;
     settle_in_lockstep(&mut world)?;
     world.judge_deliveries()?;
-    Ok([first, first + more, world.ledger.ghosts_delivered])
+    Ok([first, first + more, world.ledger.ghosts_delivered()])
 }
 
 fn rounds_until(world: &mut World, holds: impl Fn(&World) -> bool) -> Result<u64, Failure> {
@@ -159,14 +163,14 @@ fn rounds_until(world: &mut World, holds: impl Fn(&World) -> bool) -> Result<u64
         if holds(world) {
             return Ok(round);
         }
-        world.round()?;
+        advance_in_lockstep(world)?;
     }
     world.judge_deliveries()?;
     Err(Breach::Livelock.because("the measurement did not end"))
 }
 
 fn deadlock(tree: &Arc<Topology>) -> Result<Deadlock, Failure> {
-    let mut world = World::connected(tree.clone(), Capacity::NO_PARKING);
+    let mut world = World::connected(tree.clone(), Setup::PLAIN)?;
     let (one, other) = tree.farthest_pair();
     for (from, to) in [(one, other), (other, one)] {
         for port in tree.path(from, to) {
@@ -177,7 +181,7 @@ fn deadlock(tree: &Arc<Topology>) -> Result<Deadlock, Failure> {
         }
     }
     let buffers = world.ledger.issued() as usize;
-    world.planted(false);
+    world.planted()?;
     let fired = |world: &World, rule: Rule| world.firings[rule as usize];
     let rounds_to_break = rounds_until(&mut world, |it| fired(it, Rule::BreakFullCycle) > 0)?;
     rounds_until(&mut world, |it| fired(it, Rule::DrainExt) > 0)?;

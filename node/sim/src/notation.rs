@@ -1,6 +1,6 @@
 //! States and steps as text, in the notation of scenario files.
 
-use crate::message::{self, GHOST, MessageId};
+use crate::message::{GHOST, MessageId};
 use crate::topology::{Port, Topology};
 use snaptree_protocol::{Buffer, Firing, Frame, Input, Mark, Node, Phase, Role, View};
 
@@ -25,6 +25,7 @@ pub(crate) struct Notation<'a> {
     pub tree: &'a Topology,
     /// By message number. A message beyond these is called `m` and its number.
     pub labels: &'a [String],
+    pub carried_by: fn(&Frame) -> Vec<MessageId>,
 }
 
 impl<'a> Notation<'a> {
@@ -52,8 +53,18 @@ impl<'a> Notation<'a> {
         }
     }
 
+    /// A body that cannot be read is a ghost's.
+    pub fn messages(self, messages: &[MessageId]) -> String {
+        let messages = if messages.is_empty() {
+            &[GHOST]
+        } else {
+            messages
+        };
+        Vec::from_iter(messages.iter().map(|&it| self.message(it))).join("+")
+    }
+
     pub fn frame(self, frame: &Frame) -> String {
-        let label = self.message(message::carried_by(frame));
+        let label = self.messages(&(self.carried_by)(frame));
         let destination = self.tree.name(frame.destination.index());
         format!("{label}>{destination} colour={}", frame.colour)
     }

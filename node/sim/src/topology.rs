@@ -1,9 +1,13 @@
 //! The tree as the judge knows it. The nodes know only their neighbours.
 
-use crate::message::BODY_BYTES;
+use crate::message::MAX_BODY_BYTES;
 use rand::{Rng, seq::SliceRandom};
+use snaptree_core::Members;
 use snaptree_protocol::{Identity, LinkId, Node, NodeId};
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
+
+/// The member that a world may have beyond its tree. It sorts after the others.
+const ABSENTEE: &str = "absent";
 
 /// One end of a link: a node, and the link's number there.
 pub(crate) type Port = (usize, LinkId);
@@ -11,6 +15,8 @@ pub(crate) type Port = (usize, LinkId);
 #[derive(Clone, Debug)]
 pub struct Topology {
     names: Vec<String>,
+    /// What the cores call the nodes: numbers of one length, which sort as the nodes do.
+    member_names: Arc<[String]>,
     /// By node and link: the other end.
     ports: Vec<Vec<Port>>,
     /// By node: the link to its parent.
@@ -35,8 +41,10 @@ impl Topology {
             ports[a].push((b, at_b));
             ports[b].push((a, at_a));
         }
+        let width = size.to_string().len();
         let mut tree = Self {
             names,
+            member_names: (0..size).map(|node| format!("{node:0width$}")).collect(),
             ports,
             uplinks: vec![None; size],
             spans: vec![0..0; size],
@@ -107,6 +115,10 @@ impl Topology {
 
     pub(crate) fn name(&self, node: usize) -> &str {
         self.names.get(node).map_or("?", String::as_str)
+    }
+
+    pub(crate) fn member_name(&self, node: usize) -> &str {
+        self.member_names.get(node).map_or(ABSENTEE, String::as_str)
     }
 
     pub(crate) fn find(&self, name: &str) -> Option<usize> {
@@ -186,13 +198,21 @@ impl Topology {
 
     /// The node as it is when it first starts.
     pub(crate) fn new_node(&self, node: usize) -> Node {
-        let neighbours = self.ports[node].iter().map(|&(other, _)| id(other));
-        Node::new(Identity {
+        Node::new(self.members(node, false).identity().clone())
+    }
+
+    pub(crate) fn members(&self, node: usize, with_absentee: bool) -> Members {
+        let mut names = self.member_names.clone();
+        if with_absentee {
+            names = names.iter().cloned().chain([ABSENTEE.to_owned()]).collect();
+        }
+        let identity = Identity {
             id: id(node),
-            member_count: self.len(),
-            neighbours: neighbours.collect(),
-            max_body_bytes: BODY_BYTES,
-        })
+            member_count: names.len(),
+            neighbours: self.ports[node].iter().map(|it| id(it.0)).collect(),
+            max_body_bytes: MAX_BODY_BYTES,
+        };
+        Members::new(names, identity, self.uplinks[node])
     }
 }
 

@@ -6,6 +6,7 @@ mod tests;
 mod validate;
 
 use serde::{Deserialize, Serialize};
+use snaptree_core::{Limits, Settings};
 use std::{
     fmt,
     net::{Ipv4Addr, SocketAddr},
@@ -42,6 +43,9 @@ pub struct Config {
     pub dead_letter_bytes: usize,
     /// With a store, waiting messages beyond this are kept on disk only.
     pub cache_bytes: usize,
+    /// For all clients together: what they have sent and the node has not yet taken, and replies
+    /// that they have not yet read. Left out, 96 MiB, or three of the largest requests.
+    pub unread_bytes: Option<usize>,
     /// How many of the latest idempotency keys are remembered.
     pub idempotency_keys: usize,
     pub heartbeat_ms: u32,
@@ -160,6 +164,37 @@ impl Config {
         }
     }
 
+    pub(crate) fn settings(&self) -> Settings {
+        Settings {
+            limits: Limits {
+                max_payload: self.max_payload,
+                max_frame_bytes: self.max_frame_bytes,
+                outbox_bytes: self.outbox_bytes,
+                inbox_bytes: self.inbox_bytes,
+                parking_bytes: self.parking_bytes,
+                dead_letter_bytes: self.dead_letter_bytes,
+                cache_bytes: self.cache_bytes,
+                idempotency_keys: self.idempotency_keys,
+            },
+            has_store: self.storage != StorageMode::Memory,
+            heartbeat_ms: self.heartbeat_ms,
+        }
+    }
+
+    /// The largest request that `Messaging` reads.
+    pub(crate) fn max_request_bytes(&self) -> usize {
+        self.max_payload.saturating_add(64 << 10).max(4 * MIB)
+    }
+
+    /// Room for one request with its index, and the next on its way.
+    fn least_unread_bytes(&self) -> usize {
+        self.max_request_bytes().saturating_mul(3)
+    }
+
+    pub(crate) fn max_unread_bytes(&self) -> usize {
+        (self.unread_bytes).unwrap_or(self.least_unread_bytes().max(96 * MIB))
+    }
+
     /// Where a listener binds, if it is used.
     pub fn listen_address(&self, kind: Kind) -> SocketAddr {
         let usual = (Ipv4Addr::LOCALHOST, kind.usual_port()).into();
@@ -204,6 +239,7 @@ impl Default for Config {
             parking_bytes: 16 * MIB,
             dead_letter_bytes: 4 * MIB,
             cache_bytes: 16 * MIB,
+            unread_bytes: None,
             idempotency_keys: 100_000,
             heartbeat_ms: 1000,
             redial_max_ms: 250,

@@ -90,6 +90,12 @@ impl Config {
                 MAX_QUEUE_BYTES,
             ),
             ("cache_bytes", self.cache_bytes, 0, MAX_QUEUE_BYTES),
+            (
+                "unread_bytes",
+                self.max_unread_bytes(),
+                self.least_unread_bytes() as u64,
+                MAX_QUEUE_BYTES,
+            ),
             ("idempotency_keys", self.idempotency_keys, 1, 100_000_000),
             ("heartbeat_ms", self.heartbeat_ms as usize, 10, MAX_WAIT_MS),
             (

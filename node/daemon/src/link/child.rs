@@ -1,11 +1,12 @@
 //! The child's side: it dials its parent, and redials for ever.
 
 use super::parent::PROBE_WAIT;
-use super::{EXCHANGE_PATH, Inbound, Links, describe, outbound, unwrap_message};
-use crate::driver::{Admission, Closed, Opened, Remote};
-use crate::members::quoted;
+use super::{EXCHANGE_PATH, Inbound, Links, MAX_HELLO_BYTES, describe, frames, unwrap_message};
+use crate::shell::Closed;
 use crate::transport::Dialer;
 use futures_util::{FutureExt, StreamExt, stream};
+use http_body_util::StreamBody;
+use snaptree_core::{Obstacle, Opened, quoted};
 use snaptree_proto::v1::link_message::Kind;
 use snaptree_protocol::LinkId;
 use std::time::Duration;
@@ -36,7 +37,8 @@ impl Links {
         let mut pause = FIRST_PAUSE;
         loop {
             let mut longest_pause = redial_max;
-            if self.driver.peek(|driver| driver.may_dial(PARENT)) {
+            if self.shell.peek(|shell| shell.core.may_dial(PARENT)) {
+                self.shell.peek(|shell| shell.core.note_dial(PARENT));
                 let unanswered = || {
                     Err(Failure::Absent(
                         "the parent did not answer the greeting".to_owned(),
@@ -54,10 +56,10 @@ impl Links {
                         }
                     }
                     Err(Failure::Absent(why)) => {
-                        self.driver.peek(|driver| driver.note_down(PARENT, &why))
+                        self.shell.peek(|shell| shell.core.note_down(PARENT, &why))
                     }
                     Err(Failure::Refused(why)) => {
-                        self.driver.peek(|driver| driver.note_down(PARENT, &why));
+                        self.shell.peek(|shell| shell.core.note_down(PARENT, &why));
                         longest_pause = redial_max.max(LONGEST_PAUSE_IF_REFUSED);
                     }
                 }
@@ -82,7 +84,8 @@ impl Links {
         let (start, started) = oneshot::channel();
         let snapshots = started.into_stream().flat_map(stream::iter).flatten();
         let messages = stream::iter([self.greeting(PARENT)]).chain(snapshots);
-        let answer = call(channel, outbound(messages, stream::empty()))
+        let body = Body::new(StreamBody::new(frames(messages).map(Ok::<_, Status>)));
+        let answer = call(channel, body)
             .await
             .map_err(|status| match status.code() {
                 Code::FailedPrecondition | Code::PermissionDenied | Code::AlreadyExists => {
@@ -93,7 +96,7 @@ impl Links {
                 ),
                 _ => Failure::Absent(describe(&status)),
             })?;
-        let mut inbound = self.inbound(answer);
+        let mut inbound = Inbound::new(answer, MAX_HELLO_BYTES);
         let Kind::Hello(hello) =
             unwrap_message(inbound.message().await).map_err(Failure::Absent)?
         else {
@@ -109,17 +112,13 @@ impl Links {
                 quoted(&hello.sender)
             )));
         }
-        let remote = Remote {
-            process_id: hello.process_id,
-            address: hello.address,
-            heartbeat_ms: hello.heartbeat_ms,
-            bytes_read,
-        };
-        let Admission::Opened(opened, closed) =
-            self.driver.change(|driver| driver.admit(PARENT, &remote))
-        else {
-            return Err(Failure::Absent("it is cut by an injected fault".to_owned()));
-        };
+        let remote = self.remote(&hello, hello.address.clone());
+        inbound.max_message_bytes = self.max_snapshot_bytes(remote.max_body_bytes);
+        let admitted = (self.shell).change(|shell| shell.admit(PARENT, &remote, &bytes_read));
+        let (opened, closed) = admitted.map_err(|obstacle| match obstacle {
+            Obstacle::Refused(why) => Failure::Absent(why),
+            Obstacle::Taken(_, by) => Failure::Absent(format!("the link is still held by {by}")),
+        })?;
         // If the stream has gone already, so has `inbound`, and `listen` will say why.
         let _ = start.send(self.snapshots(opened));
         Ok((opened, closed, inbound))

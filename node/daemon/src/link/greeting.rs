@@ -1,7 +1,8 @@
 //! The handshake: what two neighbours must agree on before either believes the other.
 
 use super::Links;
-use crate::members::quoted;
+use crate::members;
+use snaptree_core::{MAX_BODY_BYTES, Remote, quoted};
 use snaptree_proto::v1::{Hello, LinkMessage, link_message::Kind};
 use snaptree_protocol::LinkId;
 
@@ -14,15 +15,29 @@ impl Links {
             cluster: self.config.cluster.clone(),
             sender: self.config.name.clone(),
             receiver: self.members.neighbour(link).to_owned(),
-            members_digest: self.members.digest().into(),
+            members_digest: members::digest(&self.members).into(),
             max_payload: self.config.max_payload as u64,
             max_frame_bytes: self.config.max_frame_bytes as u64,
             process_id: self.process_id,
             heartbeat_ms: self.config.heartbeat_ms,
             address: self.address.clone(),
+            max_body_bytes: MAX_BODY_BYTES as u64,
         };
         LinkMessage {
             kind: Some(Kind::Hello(hello)),
+        }
+    }
+
+    /// For a greeting that has passed its check.
+    pub(super) fn remote(&self, hello: &Hello, address: String) -> Remote {
+        Remote {
+            process_id: hello.process_id,
+            address,
+            heartbeat_ms: hello.heartbeat_ms,
+            max_body_bytes: match hello.max_body_bytes {
+                0 => self.config.settings().limits.max_body_bytes(),
+                named => named.min(MAX_BODY_BYTES as u64) as usize,
+            },
         }
     }
 
@@ -49,10 +64,14 @@ impl Links {
                 quoted(&hello.receiver)
             ));
         }
-        if hello.members_digest != self.members.digest() {
+        if hello.members_digest != members::digest(&self.members) {
             // A relay with an older list would take valid frames for ghosts.
             return Err(format!("{them} and {us} have different lists of members"));
         }
+        if hello.max_body_bytes > 0 {
+            return Ok(());
+        }
+        // It would destroy a frame that is above its own limits.
         agree(
             "max_payload",
             hello.max_payload.to_string(),

@@ -1,25 +1,27 @@
 //! The gRPC stream between two neighbours.
 
 mod child;
-mod framing;
 mod greeting;
 mod parent;
 
 use crate::config::Config;
-use crate::driver::{Closed, Handle, Opened};
-use crate::members::{Members, quoted};
 use crate::names::MAX_NAME_BYTES;
+use crate::shell::{Closed, Handle};
 use crate::transport::error_chain;
-use framing::Inbound;
+use crate::wire::{Decoder, Detail, Encoder};
+use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use hyper::body::Frame;
-use snaptree_proto::v1::{LinkMessage, Snapshot, link_message::Kind};
+use snaptree_core::{Members, Opened, Snapshot, quoted};
+use snaptree_proto::framing::{self, Inbound};
+use snaptree_proto::v1::{LinkMessage, link_message::Kind};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
-use tonic::body::Body;
 
+/// Far above any greeting.
+const MAX_HELLO_BYTES: usize = 64 << 10;
 const EXCHANGE_PATH: &str = "/snaptree.v1.Link/Exchange";
 
 /// Under an injected delay, reading stops at this many snapshots.
@@ -30,59 +32,52 @@ const MAX_DELAYED: usize = 256;
 pub struct Links {
     config: Arc<Config>,
     members: Arc<Members>,
-    driver: Handle,
+    shell: Handle,
     process_id: u64,
     /// Where clients reach this node; it tells twins apart in errors.
     address: String,
 }
 
 impl Links {
-    pub fn new(
-        config: Arc<Config>,
-        members: Arc<Members>,
-        driver: Handle,
-        address: String,
-    ) -> Self {
+    pub fn new(config: Arc<Config>, shell: Handle, address: String) -> Self {
         Self {
             config,
-            members,
-            driver,
+            members: shell.peek(|shell| shell.core.members().clone()),
+            shell,
             process_id: rand::random(),
             address,
         }
     }
 
-    fn inbound(&self, body: Body) -> Inbound {
-        // A message has room for a frame, three lists of names, and the marks.
-        let names_bytes = self.members.names().len() * (MAX_NAME_BYTES + 2);
-        Inbound::new(
-            body,
-            self.members.identity().max_body_bytes + 3 * names_bytes + 4096,
-        )
+    /// A snapshot has room for a frame, three lists of names, and the marks.
+    fn max_snapshot_bytes(&self, max_body_bytes: usize) -> usize {
+        max_body_bytes + 3 * self.members.names().len() * (MAX_NAME_BYTES + 2) + 4096
     }
 
     /// Each snapshot is made when the connection is ready for it, so none ever queues.
     fn snapshots(&self, opened: Opened) -> impl Stream<Item = LinkMessage> + use<> {
-        let driver = self.driver.clone();
-        stream::poll_fn(move |context| {
-            let snapshot = driver.peek(|driver| driver.poll_snapshot(opened, context.waker()));
-            snapshot.map(|snapshot| {
-                Some(LinkMessage {
-                    kind: Some(Kind::Snapshot(snapshot?)),
-                })
-            })
+        let (shell, members) = (self.shell.clone(), self.members.clone());
+        let due = stream::poll_fn(move |context| {
+            shell.peek(|shell| shell.poll_snapshot(opened, context.waker()))
+        });
+        due.map(move |snapshot| {
+            let encoder = Encoder {
+                members: &members,
+                detail: Detail::Body,
+            };
+            let kind = Some(Kind::Snapshot(encoder.snapshot(&snapshot)));
+            LinkMessage { kind }
         })
     }
 
-    /// Hands the neighbour's snapshots to the driver until the connection ends, and says why.
+    /// Hands the neighbour's snapshots to the core until the connection ends, and says why.
     async fn listen(&self, opened: Opened, closed: Closed, inbound: Inbound) -> String {
         let reason = tokio::select! {
             biased;
-            Err(reason) = self.read_snapshots(opened, inbound) => reason,
             reason = closed => reason.unwrap_or_default(),
+            Err(reason) = self.read_snapshots(opened, inbound) => reason,
         };
-        self.driver
-            .change(|driver| driver.close(opened.link, opened.id, &reason));
+        self.shell.change(|shell| shell.core.close(opened, &reason));
         reason
     }
 
@@ -99,7 +94,9 @@ impl Links {
                     let Kind::Snapshot(snapshot) = unwrap_message(message)? else {
                         return Err("it sent a second greeting".to_owned());
                     };
-                    let delay = self.driver.peek(|driver| driver.note_arrival(opened, &snapshot));
+                    let snapshot = Decoder::lenient(&self.members).snapshot(snapshot);
+                    let snapshot = snapshot.map_err(|why| format!("a snapshot is malformed: {why}"))?;
+                    let delay = self.shell.peek(|shell| shell.note_arrival(opened, &snapshot.signs));
                     if delay.is_zero() && delayed.is_empty() {
                         Some(snapshot)
                     } else {
@@ -109,23 +106,15 @@ impl Links {
                 }
             };
             if let Some(snapshot) = snapshot {
-                self.driver
-                    .change(|driver| driver.observe(opened, snapshot))?;
+                self.shell
+                    .change(|shell| shell.core.observe(opened, snapshot));
             }
         }
     }
 }
 
-/// `messages` as an HTTP body, which `ending` completes.
-fn outbound(
-    messages: impl Stream<Item = LinkMessage> + Send + 'static,
-    ending: impl Stream<Item = Frame<bytes::Bytes>> + Send + 'static,
-) -> Body {
-    let frames =
-        messages.flat_map(|message| stream::iter(framing::encode(message).map(Frame::data)));
-    Body::new(http_body_util::StreamBody::new(
-        frames.chain(ending).map(Ok::<_, Status>),
-    ))
+fn frames(messages: impl Stream<Item = LinkMessage>) -> impl Stream<Item = Frame<Bytes>> {
+    messages.flat_map(|message| stream::iter(framing::encode(message).map(Frame::data)))
 }
 
 fn unwrap_message(message: Result<Option<LinkMessage>, Status>) -> Result<Kind, String> {

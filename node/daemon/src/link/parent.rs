@@ -1,19 +1,18 @@
 //! The parent's side: it checks a child's greeting, retires the old connection, and then answers.
 
-use super::{EXCHANGE_PATH, Inbound, Links, outbound, unwrap_message};
-use crate::driver::{Admission, Closed, Opened, Remote};
-use crate::members::quoted;
-use crate::transport::{Kind as ListenerKind, Peer, Refusals};
+use super::{EXCHANGE_PATH, Inbound, Links, MAX_HELLO_BYTES, frames, unwrap_message};
+use crate::shell::Closed;
+use crate::transport::{Kind as ListenerKind, Peer, Refusals, grpc_response};
 use futures_util::{StreamExt, stream};
-
 use hyper::body::Frame;
-use snaptree_proto::v1::{Hello, link_message::Kind};
+use snaptree_core::{Obstacle, Opened, Remote, quoted};
+use snaptree_proto::framing;
+use snaptree_proto::v1::link_message::Kind;
 use snaptree_protocol::LinkId;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::timeout;
-use tonic::codegen::http::{HeaderMap, Request, Response, header};
-use tonic::metadata::GRPC_CONTENT_TYPE;
+use tonic::codegen::http::{Request, Response};
 use tonic::service::Routes;
 use tonic::{Status, body::Body};
 
@@ -40,23 +39,18 @@ impl Links {
     }
 
     async fn exchange(self, peer: &Peer, body: Body) -> Result<Response<Body>, Status> {
-        let mut inbound = self.inbound(body);
+        let mut inbound = Inbound::new(body, MAX_HELLO_BYTES);
         let (opened, closed) = self.welcome(peer, &mut inbound).await?;
         let messages = stream::iter([self.greeting(opened.link)]).chain(self.snapshots(opened));
         let listening = tokio::spawn(async move { self.listen(opened, closed, inbound).await });
         let farewell = async {
             let reason = listening.await.unwrap_or_default();
-            let mut trailers = HeaderMap::new();
-            // Without its trailers the stream still ends.
-            let _ = Status::aborted(format!("the parent ended the connection: {reason}"))
-                .add_header(&mut trailers);
-            Frame::trailers(trailers)
+            let status = Status::aborted(format!("the parent ended the connection: {reason}"));
+            Frame::trailers(framing::trailers(&status))
         };
-        let mut response = Response::new(outbound(messages, stream::once(farewell)));
-        response
-            .headers_mut()
-            .insert(header::CONTENT_TYPE, GRPC_CONTENT_TYPE);
-        Ok(response)
+        Ok(grpc_response(
+            frames(messages).chain(stream::once(farewell)),
+        ))
     }
 
     async fn welcome(
@@ -80,7 +74,7 @@ impl Links {
             .filter(|_| self.config.children.contains(&hello.sender));
         if let Err(why) = self.check_greeting(&hello) {
             link.into_iter()
-                .for_each(|link| self.driver.peek(|driver| driver.note_down(link, &why)));
+                .for_each(|link| self.shell.peek(|shell| shell.core.note_down(link, &why)));
             return Err(Status::failed_precondition(why));
         }
         let Some(link) = link else {
@@ -89,50 +83,35 @@ impl Links {
                 "{them} is not among the children of {us}"
             )));
         };
-        self.admit_child(link, &hello, peer).await
+        let (address, ip) = (quoted(&hello.address), peer.address.ip());
+        let remote = self.remote(&hello, format!("{address} (connected from {ip})"));
+        inbound.max_message_bytes = self.max_snapshot_bytes(remote.max_body_bytes);
+        self.admit_child(link, &remote, peer).await
     }
 
     async fn admit_child(
         &self,
         link: LinkId,
-        hello: &Hello,
+        remote: &Remote,
         peer: &Peer,
     ) -> Result<(Opened, Closed), Status> {
-        let remote = Remote {
-            process_id: hello.process_id,
-            address: format!(
-                "{} (connected from {})",
-                quoted(&hello.address),
-                peer.address.ip()
-            ),
-            heartbeat_ms: hello.heartbeat_ms,
-            bytes_read: peer.bytes_read.clone(),
-        };
         loop {
-            let (address, probe, mut answer) =
-                match self.driver.change(|driver| driver.admit(link, &remote)) {
-                    Admission::Opened(opened, closed) => return Ok((opened, closed)),
-                    Admission::Cut => {
-                        return Err(Status::unavailable(
-                            "it is cut by an injected fault at the other end",
-                        ));
-                    }
-                    Admission::Taken {
-                        address,
-                        probe,
-                        answer,
-                    } => (address, probe, answer),
-                };
-            let is_alive = async { answer.wait_for(|&answered| answered >= probe).await.is_ok() };
+            let admitted = (self.shell).change(|shell| shell.admit(link, remote, &peer.bytes_read));
+            let (holder, address) = match admitted {
+                Ok(admitted) => return Ok(admitted),
+                Err(Obstacle::Taken(holder, address)) => (holder, address),
+                Err(Obstacle::Refused(why)) => return Err(Status::unavailable(why)),
+            };
+            let life = self.shell.peek(|shell| shell.watch_life(holder));
+            let is_alive = async { life?.changed().await.ok() };
             match timeout(PROBE_WAIT, is_alive).await {
-                Ok(false) => {}
-                Ok(true) => {
-                    let (name, second) = (&hello.sender, &remote.address);
+                Ok(None) => {}
+                Ok(Some(())) => {
+                    let (name, second) = (self.members.neighbour(link), &remote.address);
                     let report = format!(
                         "two running nodes are named {name}: {address} holds the link, and {second} is refused"
                     );
-                    self.driver
-                        .peek(|driver| driver.note_twin(link, report.clone()));
+                    (self.shell).peek(|shell| shell.core.note_twin(link, report.clone()));
                     return Err(Status::already_exists(report));
                 }
                 Err(_) => {

@@ -3,10 +3,11 @@
 pub mod admin;
 pub mod messaging;
 pub mod reflection;
+pub mod status;
 
-use crate::batch::MAX_CHANNEL_BYTES;
-use crate::driver::Stored;
+use crate::shell::Stored;
 use futures_util::{Stream, StreamExt, stream};
+use snaptree_core::batch::MAX_CHANNEL_BYTES;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::codegen::BoxStream;
@@ -28,10 +29,8 @@ fn until_shutdown<T: Send + 'static>(
 
 /// For changes that are in effect already, and stay so.
 async fn confirm(stored: Stored) -> Result<(), Status> {
-    stored.wait().await.map_err(|error| match error {
-        Some(error) => Status::unavailable(format!("done, but not stored yet: {error}")),
-        None => stopping(),
-    })
+    let outcome = stored.await.map_err(|_| stopping())?;
+    outcome.map_err(|error| Status::unavailable(format!("done, but not stored yet: {error}")))
 }
 
 fn check_channel(channel: &str) -> Result<(), Status> {

@@ -2,6 +2,7 @@
 
 use super::{StoreError, identity::Identity, if_present};
 use bytes::Bytes;
+use rusqlite::ffi::{SQLITE_IOERR_SHORT_READ, SQLITE_IOERR_WRITE};
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, config::DbConfig};
 use std::{
     fs::{self, File},
@@ -33,6 +34,8 @@ const BUSY_SLACK_AND_STEP_BYTES: (u64, u64) = (48 * MIB, 16 * MIB);
 pub enum Failure {
     /// The files are not what was written. Trying again cannot help.
     Damage(String),
+    /// A write was refused. A commit's last write is the one that makes it count.
+    NotWritten(String),
     Io(String),
     Refused(StoreError),
 }
@@ -52,7 +55,7 @@ pub struct Database {
 impl Failure {
     pub fn at(self, dir: &Path) -> StoreError {
         match self {
-            Self::Damage(cause) | Self::Io(cause) => StoreError::Io {
+            Self::Damage(cause) | Self::NotWritten(cause) | Self::Io(cause) => StoreError::Io {
                 dir: dir.to_owned(),
                 cause,
             },
@@ -78,15 +81,14 @@ impl From<rusqlite::Error> for Failure {
         use ErrorCode::*;
         // Messages can quote damaged bytes.
         let cause = error.to_string().replace(char::is_control, " ");
-        let is_cut_short = error.sqlite_error().is_some_and(|error| {
-            error.extended_code.get() == rusqlite::ffi::SQLITE_IOERR_SHORT_READ
-        });
+        let detail = error.sqlite_error().map(|error| error.extended_code.get());
+        let is = |code| detail == Some(code);
+        let explained = format!("{cause} (a failing disk, a quota or a limit on file size)");
         match error.sqlite_error_code() {
-            _ if is_cut_short => Self::Damage("a file is cut short".to_owned()),
-            Some(DiskFull) => Self::Io("the disk is full".to_owned()),
-            Some(SystemIoFailure) => Self::Io(format!(
-                "{cause} (a failing disk, a quota or a limit on file size)"
-            )),
+            _ if is(SQLITE_IOERR_SHORT_READ) => Self::Damage("a file is cut short".to_owned()),
+            _ if is(SQLITE_IOERR_WRITE) => Self::NotWritten(explained),
+            Some(DiskFull) => Self::NotWritten("the disk is full".to_owned()),
+            Some(SystemIoFailure) => Self::Io(explained),
             Some(
                 CannotOpen
                 | DatabaseBusy

@@ -11,6 +11,8 @@ mod tests;
 mod wal;
 mod witness;
 
+pub use snaptree_core::Key;
+
 use aside::Aside;
 use bytes::Bytes;
 use database::{Database, Failure, Row};
@@ -28,13 +30,6 @@ const ID_BITS: u32 = 56;
 /// A process that was killed a moment ago holds its lock until it has quite ended.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 const LOCK_POLL: Duration = Duration::from_millis(5);
-
-/// Names a record. `kind` is from 1 to 127, and `id` is below 2^56.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Key {
-    pub kind: u8,
-    pub id: u64,
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
@@ -77,26 +72,25 @@ pub struct Store {
     aside: Aside,
     damaged_records: u64,
     busy_since_tidy: bool,
+    failure_is_in_doubt: bool,
     /// Last, so that it is released only after the database has closed.
     _lock: File,
 }
 
-impl Key {
-    /// Rows below this hold the store's own bookkeeping.
-    const FIRST_ROW: i64 = 1 << ID_BITS;
+/// Rows below this hold the store's own bookkeeping.
+const FIRST_ROW: i64 = 1 << ID_BITS;
 
-    fn row(self) -> Result<i64, StoreError> {
-        if !(1..=127).contains(&self.kind) || self.id >> ID_BITS != 0 {
-            return Err(StoreError::BadKey(self));
-        }
-        Ok(i64::from(self.kind) << ID_BITS | self.id as i64)
+fn row_of(key: Key) -> Result<i64, StoreError> {
+    if !(1..=127).contains(&key.kind) || key.id >> ID_BITS != 0 {
+        return Err(StoreError::BadKey(key));
     }
+    Ok(i64::from(key.kind) << ID_BITS | key.id as i64)
+}
 
-    fn of_row(row: i64) -> Self {
-        Self {
-            kind: (row >> ID_BITS) as u8,
-            id: (row & (Self::FIRST_ROW - 1)) as u64,
-        }
+fn key_of(row: i64) -> Key {
+    Key {
+        kind: (row >> ID_BITS) as u8,
+        id: (row & (FIRST_ROW - 1)) as u64,
     }
 }
 
@@ -128,6 +122,7 @@ impl Store {
             aside: Aside::new(dir),
             damaged_records: 0,
             busy_since_tidy: false,
+            failure_is_in_doubt: false,
             _lock: lock,
         };
         let mut reports = Vec::new();
@@ -144,19 +139,32 @@ impl Store {
             return Ok(());
         }
         let rows = changes.iter().map(|change| match change {
-            Change::Put(key, value) => Ok((key.row()?, Some(&value[..]))),
-            Change::Delete(key) => Ok((key.row()?, None)),
+            Change::Put(key, value) => Ok((row_of(*key)?, Some(&value[..]))),
+            Change::Delete(key) => Ok((row_of(*key)?, None)),
         });
         let rows = rows.collect::<Result<Vec<_>, StoreError>>()?;
-        let commits = self.with_database(|database| database.commit(&rows))?;
+        let mut is_in_doubt = false;
+        let commits = self.with_database(|database| {
+            let outcome = database.commit(&rows);
+            is_in_doubt |= !matches!(outcome, Ok(_) | Err(Failure::NotWritten(_)));
+            outcome
+        });
+        self.failure_is_in_doubt = is_in_doubt;
+        let commits = commits?;
         self.witness.record(commits);
         self.busy_since_tidy = true;
         Ok(())
     }
 
+    /// Whether the commit that has just failed might yet be found by the next `open`, as when
+    /// all of it was written and only its sync failed.
+    pub(crate) fn failure_is_in_doubt(&self) -> bool {
+        self.failure_is_in_doubt
+    }
+
     /// `None` if the record is absent or damaged. An error is worth retrying.
     pub fn get(&mut self, key: Key) -> Result<Option<Bytes>, StoreError> {
-        let row = key.row()?;
+        let row = row_of(key)?;
         match self.with_database(|database| database.get(row))? {
             Some(Row {
                 value,
@@ -266,13 +274,13 @@ impl Store {
         mut visit: impl FnMut(Key, Bytes),
         reports: &mut Vec<String>,
     ) -> Result<(), Failure> {
-        let mut next = Some(Key::FIRST_ROW);
+        let mut next = Some(FIRST_ROW);
         let mut damaged = Vec::new();
         let mut place = None;
         let mut salvaged = false;
         while let (Some(first), Some(database)) = (next, &self.database) {
             let scanned = database.scan(first..=i64::MAX, false, |row| {
-                let key = Key::of_row(row.row);
+                let key = key_of(row.row);
                 next = row.row.checked_add(1);
                 if row.intact {
                     visit(key, row.value);

@@ -1,7 +1,7 @@
 //! Builds a new database, empty or from what is intact in a damaged one, and swaps it in.
 
 use super::{
-    Key,
+    FIRST_ROW,
     aside::Aside,
     database::{self, COMMITS_ROW, Database, Failure, IDENTITY_ROW, PAGE_BYTES, Row},
     identity::Identity,
@@ -85,7 +85,7 @@ pub fn run(dir: &Path, identity: &Identity, aside: &mut Aside) -> Result<Salvage
             if row == COMMITS_ROW {
                 salvaged.commits = value.first_chunk().copied().map(u64::from_le_bytes);
             }
-            salvaged.kept_records += u64::from(row >= Key::FIRST_ROW);
+            salvaged.kept_records += u64::from(row >= FIRST_ROW);
             new.put(row, &value).map_err(|failure| match failure {
                 Failure::Damage(cause) => Failure::Io(cause),
                 other => other,
@@ -140,7 +140,7 @@ fn read_around_damage(
         }
         let steps = std::iter::successors(Some(1i64), |step| step.checked_add(step / 8 + 1));
         let near = steps.map_while(|step| first.checked_add(step));
-        let kinds = (1..=127).map(|kind| kind * Key::FIRST_ROW);
+        let kinds = (1..=127).map(|kind| kind * FIRST_ROW);
         let mut probes = near
             .chain(kinds)
             .filter(|probe| (first..=last).contains(probe));

@@ -1,24 +1,19 @@
 //! One accepted connection, from its handshake to its end.
 
 use super::{
-    BytesRead, CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, Kind, Peer, STREAM_WINDOW_BYTES,
-    TokenCheck, TransportError, peer::Io, refusals::Refusals, tls,
+    BytesRead, CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, Kind, Meter, Peer, STREAM_WINDOW_BYTES,
+    TokenCheck, TransportError, call, peer::Io, refusals::Refusals, tls,
 };
 use crate::config::Config;
-use axum::{Router, body::Body, response::Response};
-use futures_util::future::{self, Either, TryFutureExt};
-use http_body_util::BodyExt;
-use hyper::{
-    Request,
-    body::Incoming,
-    server::conn::{http1, http2},
-    service::service_fn,
-};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use std::{net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+use axum::Router;
+use bytes::Bytes;
+use h2::{Ping, PingPong, server::SendResponse};
+use hyper::{Request, body::Incoming, server::conn::http1, service::service_fn};
+use hyper_util::rt::TokioIo;
+use std::{future::poll_fn, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 use tokio::{
     net::TcpStream,
-    time::{Instant, sleep_until, timeout_at},
+    time::{Instant, sleep, timeout, timeout_at},
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -29,7 +24,10 @@ use tower::ServiceExt;
 const PING_AFTER: Duration = Duration::from_secs(10);
 const PING_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_HEADER_BYTES: u32 = 16 << 10;
-const HTTP2_PREFACE_BYTES: u64 = 24;
+/// What a client may send on a stream that waits. Its connection's window is the largest there is,
+/// so that waiting streams cannot spend it; the meter bounds their sum.
+const CLIENT_STREAM_WINDOW_BYTES: u32 = 512 << 10;
+const MAX_WINDOW_BYTES: u32 = (1 << 31) - 1;
 /// At HTTP/2's own limit a client queues its calls in silence. With that limit a little above
 /// ours, they reach us and get an error.
 const SPARE_STREAMS: u32 = 16;
@@ -40,6 +38,7 @@ pub(super) struct Settings {
     pub max_connections: usize,
     pub token_check: TokenCheck,
     pub refusals: Refusals,
+    pub meter: Option<Arc<Meter>>,
     tls: Option<TlsAcceptor>,
     max_streams: u32,
     handshake_timeout: Duration,
@@ -54,6 +53,7 @@ impl Settings {
             max_connections: listener.max_connections,
             token_check: TokenCheck::new(kind, listener.token_file.as_deref())?,
             refusals: Refusals::new(kind),
+            meter: (kind == Kind::Messaging).then(|| Meter::new(config.max_unread_bytes()).into()),
             tls: tls.transpose()?,
             max_streams: listener.max_streams,
             handshake_timeout: Duration::from_millis(listener.handshake_timeout_ms.into()),
@@ -118,7 +118,7 @@ impl Settings {
             .keep_alive(false)
             .max_buf_size(MAX_HEADER_BYTES as usize)
             .serve_connection(TokioIo::new(stream), service);
-        match tokio::time::timeout(self.handshake_timeout, connection).await {
+        match timeout(self.handshake_timeout, connection).await {
             Ok(Err(error)) if error.is_parse() => Err(format!("not HTTP/1: {error}")),
             Ok(_) => Ok(()),
             Err(_) => Err(self.too_slow()),
@@ -130,88 +130,99 @@ impl Settings {
         stream: Box<dyn Io>,
         peer: Peer,
         router: Router,
-        mut deadline: Instant,
+        deadline: Instant,
         shutdown: CancellationToken,
     ) -> Result<(), String> {
+        let handshake = timeout_at(deadline, self.http2().handshake::<_, Bytes>(stream));
+        let mut connection = match shutdown.run_until_cancelled(handshake).await {
+            None => return Ok(()),
+            Some(Err(_)) => return Err(self.too_slow()),
+            Some(Ok(Err(error))) => return self.judge(&error, &peer),
+            Some(Ok(Ok(connection))) => connection,
+        };
         // Each call holds a clone until its response ends.
         let calls = Arc::new(());
         let open_calls = || Arc::strong_count(&calls) - 1;
-        let service = service_fn(|mut request: Request<Incoming>| {
-            if open_calls() >= self.max_streams as usize {
-                return Either::Left(future::ok(self.refuse_stream(peer.address)));
+        let pings = connection.ping_pong();
+        let mut is_abandoned = pin!(async {
+            match pings.filter(|_| self.kind != Kind::Links) {
+                Some(pings) => until_silent(pings, &peer.bytes_read).await,
+                // Links have heartbeats, and a ping could wait too long behind a frame on a slow
+                // one. But nothing else would close one that has no stream.
+                None => loop {
+                    sleep(self.handshake_timeout).await;
+                    if open_calls() == 0 {
+                        break;
+                    }
+                },
             }
-            request.extensions_mut().insert(peer.clone());
-            let call = Arc::clone(&calls);
-            let response = router.clone().oneshot(request);
-            Either::Right(response.map_ok(|response| hold_until_sent(response, call)))
         });
-        let decrypted = BytesRead::default();
-        let stream = TokioIo::new(decrypted.count(stream));
-        let mut connection = pin!(self.http2().serve_connection(stream, service));
-        let mut stopping = pin!(shutdown.cancelled());
-        let mut check = pin!(sleep_until(deadline));
-        let mut is_watched = true;
-        let ending = loop {
-            tokio::select! {
+        let (mut stopping, mut is_stopping) = (pin!(shutdown.cancelled()), false);
+        loop {
+            let (request, respond) = tokio::select! {
                 biased;
-                ending = &mut connection => break ending,
-                () = &mut stopping => {
-                    connection.as_mut().graceful_shutdown();
-                    break connection.await;
+                accepted = connection.accept() => match accepted {
+                    Some(Ok(call)) => call,
+                    Some(Err(error)) => return self.judge(&error, &peer),
+                    None => return Ok(()),
+                },
+                () = &mut stopping, if !is_stopping => {
+                    is_stopping = true;
+                    connection.graceful_shutdown();
+                    continue;
                 }
-                () = &mut check, if is_watched => {
-                    if decrypted.get() < HTTP2_PREFACE_BYTES {
-                        return Err(self.too_slow());
-                    }
-                    // Links are never pinged, so nothing else would close one that has no stream.
-                    is_watched = self.kind == Kind::Links;
-                    if is_watched && open_calls() == 0 {
-                        return Ok(());
-                    }
-                    deadline = Instant::now() + self.handshake_timeout;
-                    check.as_mut().reset(deadline);
-                }
+                () = &mut is_abandoned => return Ok(()),
+            };
+            if open_calls() >= self.max_streams as usize {
+                self.refuse_stream(respond, peer.address);
+                continue;
             }
-        };
-        match ending {
-            Err(error) if is_bad_protocol(&error) => Err(match self.tls {
-                Some(_) => "the peer does not speak gRPC".to_owned(),
-                None => {
-                    "the peer does not speak plaintext gRPC; is it using TLS, or HTTP/1?".to_owned()
-                }
-            }),
-            Err(error) => {
-                let cause = super::error_chain(&error);
-                tracing::debug!(listener = %self.kind, peer = %peer.address, "closed: {cause}");
-                Ok(())
-            }
-            Ok(()) => Ok(()),
+            let (peer, router, meter) = (peer.clone(), router.clone(), self.meter.clone());
+            let held = calls.clone();
+            tokio::spawn(async move {
+                call::serve(request, respond, peer, router, meter).await;
+                drop(held);
+            });
         }
     }
 
-    fn http2(&self) -> http2::Builder<TokioExecutor> {
+    fn http2(&self) -> h2::server::Builder {
         let streams = self.max_streams.saturating_add(SPARE_STREAMS);
-        let mut builder = http2::Builder::new(TokioExecutor::new());
+        let (stream_window, connection_window) = match self.meter {
+            Some(_) => (CLIENT_STREAM_WINDOW_BYTES, MAX_WINDOW_BYTES),
+            None => (STREAM_WINDOW_BYTES, CONNECTION_WINDOW_BYTES),
+        };
+        let mut builder = h2::server::Builder::new();
         builder
-            .timer(TokioTimer::new())
-            .auto_date_header(false)
-            .initial_stream_window_size(STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .initial_window_size(stream_window)
+            .initial_connection_window_size(connection_window)
             .max_frame_size(HTTP2_FRAME_BYTES)
             .max_header_list_size(MAX_HEADER_BYTES)
             .max_concurrent_streams(streams)
-            .max_pending_accept_reset_streams(streams as usize)
-            // Links have heartbeats, and a ping could wait too long behind a frame on a slow one.
-            .keep_alive_interval((self.kind != Kind::Links).then_some(PING_AFTER))
-            .keep_alive_timeout(PING_TIMEOUT);
+            .max_pending_accept_reset_streams(streams as usize);
         builder
     }
 
-    fn refuse_stream(&self, peer: SocketAddr) -> Response {
+    /// Whether the error that ended a connection is a reason to turn the peer away.
+    fn judge(&self, error: &h2::Error, peer: &Peer) -> Result<(), String> {
+        if error.is_library() && error.reason() == Some(h2::Reason::PROTOCOL_ERROR) {
+            return Err(match self.tls {
+                Some(_) => "the peer does not speak gRPC",
+                None => "the peer does not speak plaintext gRPC; is it using TLS, or HTTP/1?",
+            }
+            .to_owned());
+        }
+        let cause = super::error_chain(error);
+        tracing::debug!(listener = %self.kind, peer = %peer.address, "closed: {cause}");
+        Ok(())
+    }
+
+    fn refuse_stream(&self, mut respond: SendResponse<Bytes>, peer: SocketAddr) {
         let (kind, most) = (self.kind, self.max_streams);
         let reason = format!("too many calls on one connection (`{kind}.max_streams` is {most})");
         self.refusals.log(peer, &reason);
-        Status::resource_exhausted(reason).into_http()
+        // The client may have gone.
+        let _ = respond.send_response(Status::resource_exhausted(reason).into_http(), true);
     }
 
     fn too_slow(&self) -> String {
@@ -220,19 +231,18 @@ impl Settings {
     }
 }
 
-fn hold_until_sent(response: Response, call: Arc<()>) -> Response {
-    response.map(|body| {
-        Body::new(body.map_err(move |error| {
-            let _held = &call;
-            error
-        }))
-    })
-}
-
-fn is_bad_protocol(error: &hyper::Error) -> bool {
-    std::error::Error::source(error)
-        .and_then(|cause| cause.downcast_ref::<h2::Error>())
-        .is_some_and(|cause| {
-            cause.is_library() && cause.reason() == Some(h2::Reason::PROTOCOL_ERROR)
-        })
+/// Returns when a client has been silent, and stays so when it is pinged.
+async fn until_silent(mut pings: PingPong, bytes_read: &BytesRead) {
+    loop {
+        let before = bytes_read.get();
+        sleep(PING_AFTER).await;
+        if bytes_read.get() == before {
+            // It fails if an earlier ping is still unanswered, which serves as well.
+            let _ = pings.send_ping(Ping::opaque());
+            let pong = timeout(PING_TIMEOUT, poll_fn(|context| pings.poll_pong(context))).await;
+            if pong.is_err() && bytes_read.get() == before {
+                return;
+            }
+        }
+    }
 }

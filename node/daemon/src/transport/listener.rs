@@ -1,6 +1,6 @@
 //! Accepts connections, up to a limit.
 
-use super::{Kind, TokenCheck, TransportError, connection::Settings, tls};
+use super::{Kind, Meter, TokenCheck, TransportError, connection::Settings, tls};
 use crate::config::Config;
 use axum::Router;
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
@@ -52,6 +52,11 @@ impl Listener {
     /// For the services that need the token. Health and reflection go without.
     pub fn token_check(&self) -> TokenCheck {
         self.settings.token_check.clone()
+    }
+
+    /// Only `messaging` has one.
+    pub(crate) fn meter(&self) -> Option<Arc<Meter>> {
+        self.settings.meter.clone()
     }
 
     /// Serves until `shutdown`, and for at most a second after it.

@@ -1,16 +1,21 @@
 //! Listeners and connections: TLS, tokens and limits.
 
+mod call;
 mod connection;
 mod dialer;
 mod listener;
+mod meter;
 mod peer;
 mod refusals;
+mod request_body;
 mod tls;
 mod token;
 
 pub use crate::config::Kind;
+pub(crate) use call::grpc_response;
 pub use dialer::Dialer;
 pub use listener::Listener;
+pub(crate) use meter::{Account, Charge, Meter};
 pub use peer::{BytesRead, Peer};
 pub(crate) use refusals::Refusals;
 pub use token::TokenCheck;

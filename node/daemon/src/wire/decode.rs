@@ -1,22 +1,40 @@
 //! From protobuf to the engine's types.
 
 use super::{PHASES, ROLES};
-use crate::batch::{self, Header, MAX_CHANNEL_BYTES};
-use crate::members::Members;
+use crate::members::{not_a_member, not_a_neighbour};
 use bytes::Bytes;
+use snaptree_core::batch::{self, Header, MAX_CHANNEL_BYTES};
+use snaptree_core::{Members, Signs, Snapshot};
 use snaptree_proto::v1 as pb;
 use snaptree_protocol::link::Update;
 use snaptree_protocol::{Frame, Input, Link, LinkId, Mark, Node, NodeId, Rank, Token, View};
 
 /// Each error says what is malformed.
 pub struct Decoder<'a> {
-    pub members: &'a Members,
-    /// Whether the input was written by a person, for whom an unknown name or an oversized frame
-    /// is a slip. From a neighbour or the store it is the trace of a fault, which the rules mend.
-    pub is_strict: bool,
+    members: &'a Members,
+    is_strict: bool,
+    max_body_bytes: usize,
 }
 
-impl Decoder<'_> {
+impl<'a> Decoder<'a> {
+    /// For what a person wrote, for whom an unknown name or an oversized frame is a slip.
+    pub fn strict(members: &'a Members, max_body_bytes: usize) -> Self {
+        Self {
+            members,
+            is_strict: true,
+            max_body_bytes,
+        }
+    }
+
+    /// From a neighbour or the store, those are the traces of a fault, which the rules mend.
+    pub fn lenient(members: &'a Members) -> Self {
+        Self {
+            members,
+            is_strict: false,
+            max_body_bytes: usize::MAX,
+        }
+    }
+
     /// `node` as it would be with `state` planted in it.
     pub fn planted(&self, node: &Node, state: pb::ProtocolState) -> Result<Node, String> {
         let mut node = node.clone();
@@ -26,7 +44,7 @@ impl Decoder<'_> {
             let id = self
                 .members
                 .link(&name)
-                .ok_or_else(|| self.members.not_a_neighbour(&name))?;
+                .ok_or_else(|| not_a_neighbour(self.members, &name))?;
             if std::mem::replace(&mut seen[id], true) {
                 return Err(format!("the link to {name} is given twice"));
             }
@@ -50,7 +68,7 @@ impl Decoder<'_> {
             let id = self
                 .members
                 .id(destination)
-                .ok_or_else(|| self.members.not_a_member(destination));
+                .ok_or_else(|| not_a_member(self.members, destination));
             let route = id.and_then(|id| Ok((id, self.link_id(neighbour)?)));
             let (id, link) = route.map_err(|why| format!("routes: {why}"))?;
             node.routing.table[id.index()] = u16::try_from(link).ok();
@@ -81,21 +99,30 @@ impl Decoder<'_> {
         })
     }
 
-    pub fn update(&self, snapshot: pb::Snapshot) -> Result<Update, String> {
-        let set = |names: pb::Names| {
-            names
-                .names
-                .iter()
-                .filter_map(|name| self.members.id(name))
-                .collect()
-        };
-        Ok(Update {
+    pub fn snapshot(&self, snapshot: pb::Snapshot) -> Result<Snapshot, String> {
+        let update = Update {
             view: self.view(snapshot.view.ok_or("it has no view")?)?,
             has_body: snapshot.has_body,
-            reachable: snapshot.reachable.map(set),
-            full: snapshot.full.map(set),
+            reachable: snapshot.reachable.map(|names| self.ids(names)),
+            full: snapshot.full.map(|names| self.ids(names)),
             advert_digest: snapshot.advert_digest,
+        };
+        Ok(Snapshot {
+            update,
+            lineage: snapshot.lineage.map(|names| self.ids(names)),
+            is_stalled: snapshot.stalled,
+            signs: Signs {
+                bytes_read: snapshot.bytes_read,
+                probe: snapshot.probe,
+                probe_answer: snapshot.probe_answer,
+                heartbeat_ms: snapshot.heartbeat_ms,
+            },
         })
+    }
+
+    fn ids<C: FromIterator<NodeId>>(&self, names: pb::Names) -> C {
+        let names = names.names.iter();
+        names.filter_map(|name| self.members.id(name)).collect()
     }
 
     fn view(&self, view: pb::View) -> Result<View, String> {
@@ -124,8 +151,8 @@ impl Decoder<'_> {
                 batch::join(batches.collect::<Result<_, _>>()?)
             }
         };
-        let most = self.members.identity().max_body_bytes;
-        if self.is_strict && body.len() > most {
+        let most = self.max_body_bytes;
+        if body.len() > most {
             return Err(format!(
                 "a frame has {} bytes; the most is {most}",
                 body.len()
@@ -184,7 +211,7 @@ impl Decoder<'_> {
     fn node_id(&self, name: &str) -> Result<NodeId, String> {
         match self.members.id(name) {
             Some(id) => Ok(id),
-            None if self.is_strict && !name.is_empty() => Err(self.members.not_a_member(name)),
+            None if self.is_strict && !name.is_empty() => Err(not_a_member(self.members, name)),
             None => Ok(NodeId::STRANGER),
         }
     }
@@ -192,7 +219,7 @@ impl Decoder<'_> {
     fn link_id(&self, name: &str) -> Result<LinkId, String> {
         match self.members.link(name) {
             Some(link) => Ok(link),
-            None if self.is_strict && !name.is_empty() => Err(self.members.not_a_neighbour(name)),
+            None if self.is_strict && !name.is_empty() => Err(not_a_neighbour(self.members, name)),
             None => Ok(self.members.identity().neighbours.len()),
         }
     }

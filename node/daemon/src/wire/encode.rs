@@ -1,12 +1,10 @@
 //! From the engine's types to protobuf.
 
 use super::{PHASES, ROLES};
-use crate::batch;
-use crate::members::Members;
 use bytes::Bytes;
+use snaptree_core::{Members, Snapshot, batch};
 use snaptree_proto::v1 as pb;
-use snaptree_protocol::link::Update;
-use snaptree_protocol::{Frame, Link, LinkId, Mark, Node, NodeSet, View};
+use snaptree_protocol::{Frame, Link, LinkId, Mark, Node, NodeId, NodeSet, View};
 
 /// How much of a frame is written out.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,7 +40,7 @@ impl Encoder<'_> {
             .enumerate()
             .map(|(id, link)| pb::LinkState {
                 view: link.view.as_ref().map(|view| self.view(view)),
-                ..self.link(id, link)
+                ..self.link(self.members.neighbour(id), link)
             });
         pb::ProtocolState {
             links: links.collect(),
@@ -52,13 +50,13 @@ impl Encoder<'_> {
     }
 
     /// Without its view.
-    pub fn link(&self, id: LinkId, link: &Link) -> pb::LinkState {
+    pub fn link(&self, neighbour: &str, link: &Link) -> pb::LinkState {
         let local = |mark: Mark| pb::Mark {
             link: self.members.neighbour(mark.link).to_owned(),
             ..self.mark(mark)
         };
         pb::LinkState {
-            neighbour: self.members.neighbour(id).to_owned(),
+            neighbour: neighbour.to_owned(),
             in_frame: link.input.frame().map(|frame| self.frame(frame)),
             in_husk: link.input.colour().filter(|_| link.input.frame().is_none()),
             out_frame: link.output.as_ref().map(|frame| self.frame(frame)),
@@ -69,25 +67,30 @@ impl Encoder<'_> {
         }
     }
 
-    /// `rest` with `update` written into it.
-    pub fn snapshot(&self, update: &Update, rest: pb::Snapshot) -> pb::Snapshot {
-        let names = |set: &NodeSet| pb::Names {
-            names: set
-                .iter()
-                .map(|id| self.members.name(id).to_owned())
-                .collect(),
-        };
+    pub fn snapshot(&self, snapshot: &Snapshot) -> pb::Snapshot {
+        let Snapshot { update, signs, .. } = snapshot;
+        let set = |set: &NodeSet| self.names(set.iter());
         pb::Snapshot {
             view: Some(self.view(&update.view)),
             has_body: update.has_body,
-            reachable: update.reachable.as_ref().map(names),
-            full: update.full.as_ref().map(names),
+            reachable: update.reachable.as_ref().map(set),
+            full: update.full.as_ref().map(set),
             advert_digest: update.advert_digest,
-            ..rest
+            lineage: (snapshot.lineage.as_ref()).map(|ids| self.names(ids.iter().copied())),
+            stalled: snapshot.is_stalled,
+            bytes_read: signs.bytes_read,
+            probe: signs.probe,
+            probe_answer: signs.probe_answer,
+            heartbeat_ms: signs.heartbeat_ms,
         }
     }
 
-    pub fn frame(&self, frame: &Frame) -> pb::Frame {
+    fn names(&self, ids: impl Iterator<Item = NodeId>) -> pb::Names {
+        let names = ids.map(|id| self.members.name(id).to_owned()).collect();
+        pb::Names { names }
+    }
+
+    fn frame(&self, frame: &Frame) -> pb::Frame {
         let summary = if self.detail == Detail::Body {
             &[][..]
         } else {

@@ -1,11 +1,13 @@
-//! Converts between the engine's types and their protobuf forms, which stop here.
+//! Converts between the core's types and their protobuf forms, which stop here.
 
 mod decode;
 mod encode;
+pub mod records;
 
 pub use decode::Decoder;
 pub use encode::{Detail, Encoder};
 
+use snaptree_core::QueueKind;
 use snaptree_proto::v1 as pb;
 use snaptree_protocol::{Phase, Role};
 
@@ -23,4 +25,11 @@ const ROLES: [(Role, pb::Role); 5] = [
     (Role::Free, pb::Role::Free),
     (Role::Close, pb::Role::Close),
     (Role::Loop, pb::Role::Loop),
+];
+
+pub const QUEUE_KINDS: [(QueueKind, pb::QueueKind); 4] = [
+    (QueueKind::Outbox, pb::QueueKind::Outbox),
+    (QueueKind::Inbox, pb::QueueKind::Inbox),
+    (QueueKind::Parking, pb::QueueKind::Parking),
+    (QueueKind::DeadLetters, pb::QueueKind::DeadLetters),
 ];

@@ -82,13 +82,11 @@ impl Node {
     fn break_cycle(&self, mark: &Mark) -> Option<Enabled> {
         if self.ext_is_held() && !flaw::is_on(Flaw::NoGiveUp) {
             // The holder may be forged, and wait for this very cycle.
-            return Enabled::mark(
-                Rule::GiveUp,
-                Mark {
-                    phase: Frozen,
-                    ..*mark
-                },
-            );
+            let frozen = Mark {
+                phase: Frozen,
+                ..*mark
+            };
+            return Enabled::mark(Rule::GiveUp, frozen).filter(|_| self.may_give_up());
         }
         let rule = match mark.role {
             Role::Root => Rule::BreakFullCycle,

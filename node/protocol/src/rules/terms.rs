@@ -118,9 +118,10 @@ impl Node {
         if !higher.has_parked(frame.destination) || flaw::is_on(Flaw::EscortPassesParking) {
             return Some(Passage::Direct);
         }
+        let exchange = (higher.can_exchange(frame.destination)).then_some(Passage::Exchange);
         match self.route(frame.destination) {
-            _ if flaw::is_on(Flaw::EscortAlwaysExchanges) => Some(Passage::Exchange),
-            Some(route) if route == link => Some(Passage::Exchange),
+            _ if flaw::is_on(Flaw::EscortAlwaysExchanges) => exchange,
+            Some(route) if route == link => exchange,
             Some(_) => Some(Passage::Direct),
             None => higher.can_park(frame).then_some(Passage::Park),
         }

@@ -1,9 +1,11 @@
 //! The sets of starts.
 
+use super::message;
 use super::model::{FIRST_OWED, Model, Reads, frame};
+use crate::message::GHOST;
 use crate::run::{plan::Plan, start};
-use crate::world::{Capacity, World};
-use crate::{Settings, Start, Topology, message};
+use crate::world::{Setup, World};
+use crate::{Settings, Start, Topology};
 use rand::{SeedableRng, rngs::SmallRng};
 use snaptree_protocol::Input;
 use std::sync::Arc;
@@ -228,12 +230,14 @@ fn corrupt(model: &mut Model, seed: u64) {
         ..Settings::default()
     };
     let rng = &mut SmallRng::seed_from_u64(seed);
-    let mut world = World::connected(model.tree.clone(), Capacity::AMPLE);
+    let Ok(mut world) = World::connected(model.tree.clone(), Setup::PLAIN) else {
+        return;
+    };
     start::corrupt(&mut world, &Plan::draw(&settings, rng), rng);
     for (at, node) in model.nodes.iter_mut().enumerate() {
         node.state.clone_from(&world.node(at).state);
         node.routing.table.clone_from(&world.node(at).routing.table);
         node.routing.table[at] = None;
     }
-    model.for_each_frame(|frame| frame.body = message::body(message::GHOST));
+    model.for_each_frame(|frame| frame.body = message::body(GHOST));
 }

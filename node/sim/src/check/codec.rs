@@ -8,8 +8,9 @@
 //! Left out, since no rule reads them: the colour in EXT, the seal of a mark in Search or Frozen
 //! (Validate overwrites it), and where a fair pointer stands among sources that are empty for good.
 
+use super::message;
 use super::model::{FIRST_OWED, Model, Reads, SPENT};
-use crate::message::{self, MessageId};
+use crate::message::MessageId;
 use snaptree_protocol::{Frame, Input, Mark, NodeId, Phase, Rank, Role, Token, View};
 
 /// Above every renamed value.

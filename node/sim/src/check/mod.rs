@@ -7,13 +7,14 @@
 mod cases;
 mod codec;
 mod graph;
+mod message;
 mod model;
 
 pub use cases::{CASES, Case, Starts};
 pub use model::Reads;
 
 use crate::notation::Notation;
-use crate::{Breach, Failure};
+use crate::{Breach, Failure, Topology};
 use codec::Encoder;
 use graph::{Graph, MoveId, StateId};
 use model::{Model, Move};
@@ -194,10 +195,7 @@ impl Search {
 
     fn replay(&mut self, moves: impl Iterator<Item = MoveId>) -> Vec<String> {
         let (tree, labels) = (self.model.tree.clone(), labels());
-        let notation = Notation {
-            tree: &tree,
-            labels: &labels,
-        };
+        let notation = notation(&tree, &labels);
         let mut lines = Vec::new();
         for action in moves.map(|action| self.moves[usize::from(action)]) {
             let model = &mut self.model;
@@ -237,7 +235,7 @@ impl Search {
 
     fn describe_state(&self) -> Vec<String> {
         let (tree, labels) = (&*self.model.tree, &labels());
-        let notation = Notation { tree, labels };
+        let notation = notation(tree, labels);
         let mut lines = notation.state(&self.model.nodes.iter().collect::<Vec<_>>());
         for (at, requests) in self.model.requests.iter().enumerate() {
             let line = |frame| format!("{}.outbox = {}", tree.name(at), notation.frame(frame));
@@ -249,4 +247,12 @@ impl Search {
 
 fn labels() -> [String; 2] {
     ["ghost", "delivered"].map(String::from)
+}
+
+fn notation<'a>(tree: &'a Topology, labels: &'a [String]) -> Notation<'a> {
+    Notation {
+        tree,
+        labels,
+        carried_by: |frame| vec![message::carried_by(frame)],
+    }
 }

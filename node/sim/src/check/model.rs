@@ -1,8 +1,9 @@
 //! The checker's world: the real nodes, with views that are read rather than sent, outboxes that
 //! are never refilled, and inboxes that are never full.
 
+use super::message;
 use crate::Breach;
-use crate::message::{self, GHOST, MessageId};
+use crate::message::{GHOST, MessageId};
 use crate::topology::{Port, Topology, id};
 use bytes::Bytes;
 use serde::Serialize;

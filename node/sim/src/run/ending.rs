@@ -2,13 +2,19 @@
 
 use super::plan::{Ending, Plan};
 use super::schedule::Scheduler;
+use super::storm::any_load;
+use crate::message::MessageId;
 use crate::topology::id;
-use crate::world::{Action, World};
+use crate::world::{Action, Crash, Load, Manner, Space, World};
 use crate::{Breach, Failure};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
+use snaptree_core::{QueueKind, Reason};
+use std::collections::VecDeque;
 
 /// Paces differ less than in the storm, so that a deadline in tasks served means something.
 const SPREAD: u32 = 3;
+/// How many heartbeats a tree may need for `give_up`, which fires once in each.
+pub(crate) const MOST_HEARTBEATS: usize = 20;
 
 /// What the ending got to put to the test.
 #[derive(Clone, Copy, Debug, Default)]
@@ -22,13 +28,11 @@ pub(crate) fn play(run: &mut Scheduler, plan: &Plan) -> Result<Tested, Failure> 
     let mut tested = Tested::default();
     run.rng = SmallRng::seed_from_u64(plan.ending_seed);
     run.change_pace(SPREAD);
-    let mut remedies = run.world.remedies();
     if plan.ending == Ending::Isolation {
-        isolate(run, remedies, &mut tested)?;
-        remedies = run.world.remedies();
+        isolate(run, &mut tested)?;
     }
-    // One heartbeat mends what the fault did to views. From here on none may be needed to deliver.
-    remedies.into_iter().try_for_each(|it| run.apply(it))?;
+    // One heartbeat mends what the fault did to links. After it only `give_up` may wait for one.
+    remedy(run)?;
     if plan.ending == Ending::Flood {
         flood(run)?;
         tested.floods += 1;
@@ -39,16 +43,31 @@ pub(crate) fn play(run: &mut Scheduler, plan: &Plan) -> Result<Tested, Failure> 
     };
     settle(run)?;
     run.world.judge_deliveries()?;
-    (0..plan.tree.len()).try_for_each(|at| run.apply(Action::Heartbeat(at)))?;
-    settle(run)?;
+    if plan.ending == Ending::Removal {
+        remove_a_member(run)?;
+    }
+    // An erasure, and then the husk that waited for it, are each stored at a heartbeat at latest.
+    for _ in 0..2 {
+        beat(run)?;
+        settle(run)?;
+    }
     run.world.judge_emptiness()?;
     Ok(tested)
 }
 
+fn remedy(run: &mut Scheduler) -> Result<(), Failure> {
+    let remedies = run.world.remedies();
+    remedies.into_iter().try_for_each(|it| run.apply(it))
+}
+
+fn beat(run: &mut Scheduler) -> Result<(), Failure> {
+    (0..run.world.tree.len()).try_for_each(|at| run.apply(Action::Heartbeat(at)))
+}
+
 /// In tasks served; far above what any sound run has been seen to need.
 fn deadline(world: &World) -> u64 {
-    let (size, owed) = (world.tree.len() as u64, world.ledger.owed().count() as u64);
-    20_000 + 200 * size * (4 * size + owed)
+    let (size, open) = (world.tree.len() as u64, world.ledger.open().count() as u64);
+    40_000 + 400 * size * (4 * size + open)
 }
 
 fn livelock() -> Failure {
@@ -56,9 +75,13 @@ fn livelock() -> Failure {
 }
 
 fn settle(run: &mut Scheduler) -> Result<(), Failure> {
+    let mut heartbeats = 0..MOST_HEARTBEATS;
     for _ in 0..deadline(&run.world) {
         if !run.advance()? {
-            return Ok(());
+            match run.world.awaits_heartbeat() && heartbeats.next().is_some() {
+                true => beat(run)?,
+                false => return Ok(()),
+            }
         }
     }
     Err(livelock())
@@ -67,15 +90,26 @@ fn settle(run: &mut Scheduler) -> Result<(), Failure> {
 /// Says how many rounds it took.
 pub(crate) fn settle_in_lockstep(world: &mut World) -> Result<u64, Failure> {
     for round in 0..round_limit(world) {
-        if !world.round()? {
+        if !advance_in_lockstep(world)? {
             return Ok(round);
         }
     }
     Err(livelock())
 }
 
+/// A round, or heartbeats if only they can help. Says whether there was anything to do.
+pub(crate) fn advance_in_lockstep(world: &mut World) -> Result<bool, Failure> {
+    if world.round()? {
+        return Ok(true);
+    }
+    let awaits = world.awaits_heartbeat();
+    let mut nodes = (0..world.tree.len()).filter(|_| awaits);
+    nodes.try_for_each(|at| world.apply(Action::Heartbeat(at)))?;
+    Ok(awaits)
+}
+
 pub(crate) fn round_limit(world: &World) -> u64 {
-    2_000 + 100 * (world.tree.len() + world.ledger.owed().count()) as u64
+    2_000 + 100 * (world.tree.len() + world.ledger.open().count()) as u64
 }
 
 fn any_pair(run: &mut Scheduler) -> (usize, usize) {
@@ -86,26 +120,35 @@ fn any_pair(run: &mut Scheduler) -> (usize, usize) {
 
 /// Keeps three flows' outboxes from ever running dry, until all other messages have arrived.
 fn flood(run: &mut Scheduler) -> Result<(), Failure> {
-    let flows = [(); 3].map(|()| any_pair(run));
+    const AHEAD: usize = 4;
+    let mut flows = [(); 3].map(|()| (any_pair(run), VecDeque::<MessageId>::new()));
     let mut awaited = 1;
     let mut last = run.world.ledger.issued();
     for tick in 0..4 * deadline(&run.world) {
-        for (from, to) in flows {
-            let outbox = &run.world.processes[from].queues.outbox;
-            if !outbox.iter().any(|frame| frame.destination == id(to)) {
-                run.apply(Action::Send { from, to })?;
+        for ((from, to), sent) in &mut flows {
+            sent.pop_front_if(|message| run.world.ledger.has_left(*message));
+            if sent.len() < AHEAD {
+                run.apply(Action::send(*from, *to))?;
+                sent.push_back(run.world.ledger.issued());
             }
         }
-        // Two latecomers must get into a stream that is already running.
+        // Latecomers must get into a stream that is already running, one of them at its source.
         if tick == 100 {
-            for (from, to) in [(); 2].map(|()| any_pair(run)) {
-                run.apply(Action::Send { from, to })?;
-                run.apply(Action::Commit(from))?;
+            for (from, to) in [flows[0].0, any_pair(run)] {
+                let manner = Manner::Stream { has_keys: false };
+                let load = Load {
+                    manner,
+                    ..Load::ONE
+                };
+                run.apply(Action::Send { from, to, load })?;
             }
             last = run.world.ledger.issued();
         }
         let is_busy = run.advance()?;
-        while awaited <= last && !run.world.ledger.is_owed(awaited) && tick > 100 {
+        if (!is_busy || tick % 1000 == 999) && run.world.awaits_heartbeat() {
+            beat(run)?;
+        }
+        while awaited <= last && !run.world.ledger.is_open(awaited) && tick > 100 {
             awaited += 1;
         }
         if (awaited > last && tick > 100) || !is_busy {
@@ -113,32 +156,31 @@ fn flood(run: &mut Scheduler) -> Result<(), Failure> {
         }
     }
     // It may be lost rather than starved.
-    match run.world.judge_deliveries() {
-        Err(failure) if failure.breach == Breach::Lost => Err(failure),
-        _ => Err(Breach::Starved.because(run.world.describe_stuck(awaited))),
-    }
+    run.world.judge_losses()?;
+    Err(Breach::Starved.because(run.world.describe_stuck(awaited)))
 }
 
-/// Ends every fault but for one dead leaf and one stalled consumer, floods both, and then sends
-/// between the other nodes.
-fn isolate(run: &mut Scheduler, remedies: Vec<Action>, tested: &mut Tested) -> Result<(), Failure> {
+/// Ends every fault but for one leaf that is dead or has a full disk, and one stalled consumer.
+/// It floods both, and then sends between the other nodes.
+fn isolate(run: &mut Scheduler, tested: &mut Tested) -> Result<(), Failure> {
     let tree = run.world.tree.clone();
     let leaves: Vec<usize> = (0..tree.len()).filter(|&at| tree.degree(at) == 1).collect();
     let dead = leaves[run.rng.random_range(0..leaves.len())];
     let stalled = run.rng.random_range(0..tree.len());
-    remedies.into_iter().try_for_each(|it| run.apply(it))?;
+    let fills_disk = run.world.has_stores && run.rng.random();
+    remedy(run)?;
     run.apply(Action::SetStalled(stalled, true))?;
     let death = run.rng.random_range(0..12);
     for index in 0..12 {
-        if index == death {
+        if index == death && fills_disk {
+            run.apply(Action::SetDisk(dead, Space::None, None))?;
+        } else if index == death {
             run.apply(Action::SetCut((dead, 0), true))?;
-            run.apply(Action::Crash(dead))?;
+            run.apply(Action::Crash(dead, Crash::default()))?;
         }
         let (from, to) = (any_pair(run).0, [dead, stalled][index % 2]);
-        if from != to {
-            run.apply(Action::Send { from, to })?;
-        }
-        for _ in 0..tree.len() {
+        run.apply(Action::send(from, to))?;
+        for _ in 0..2 * tree.len() {
             run.advance()?;
         }
     }
@@ -147,21 +189,67 @@ fn isolate(run: &mut Scheduler, remedies: Vec<Action>, tested: &mut Tested) -> R
     for _ in 0..6 {
         let (from, to) = any_pair(run);
         if from != dead && to != dead && to != stalled {
-            run.apply(Action::Send { from, to })?;
+            run.apply(Action::send(from, to))?;
         }
     }
     settle(run)?;
+    run.world.judge_reasons()?;
     let mut probes = first_probe..=run.world.ledger.issued();
     tested.isolations += u64::from(!probes.is_empty());
-    match probes.find(|&probe| run.world.ledger.is_owed(probe)) {
+    match probes.find(|&probe| run.world.ledger.is_open(probe)) {
         Some(_) if run.world.isolation_is_excused() => tested.isolations_excused += 1,
         Some(probe) => {
             let (dead, stalled) = (tree.name(dead), tree.name(stalled));
+            let how = if fills_disk {
+                "has a full disk"
+            } else {
+                "is dead"
+            };
             let stuck = run.world.describe_stuck(probe);
-            let detail = format!("{stuck} while {dead} is dead and {stalled} is stalled");
+            let detail = format!("{stuck} while {dead} {how} and {stalled} is stalled");
             return Err(Breach::NotIsolated.because(detail));
         }
         None => {}
     }
     Ok(())
+}
+
+/// Mail waits for a member that never comes. Once that is struck off, each accepted message must be
+/// listed with that reason, and arrive once where an operator sends it instead.
+fn remove_a_member(run: &mut Scheduler) -> Result<(), Failure> {
+    let (size, (from, instead)) = (run.world.tree.len(), any_pair(run));
+    let restart = |run: &mut Scheduler, has_absentee| {
+        run.world.has_absentee = has_absentee;
+        (0..size).try_for_each(|at| run.apply(Action::Crash(at, Crash::default())))?;
+        settle(run)
+    };
+    restart(run, true)?;
+    for _ in 0..4 {
+        let manner = Manner::Stream { has_keys: false };
+        let load = any_load(&mut run.rng);
+        let load = Load { manner, ..load };
+        run.apply(Action::Send {
+            from,
+            to: size,
+            load,
+        })?;
+    }
+    settle(run)?;
+    restart(run, false)?;
+    let world = &mut run.world;
+    let records = QueueKind::ALL.map(|kind| world.queued(from, kind));
+    let records = records.iter().flatten();
+    let records = records.filter(|(listed, _)| listed.reason == Some(Reason::NotAMember));
+    let listed = Vec::from_iter(records.flat_map(|(_, messages)| messages.clone()));
+    let is_reported = !world.processes[from].core.problems().is_empty();
+    if let Some(unlisted) = (world.ledger.open()).find(|it| !(listed.contains(it) && is_reported)) {
+        return Err(Breach::WrongReason.because(world.describe_stuck(unlisted)));
+    }
+    (listed.iter()).for_each(|&message| world.ledger.redirect(message, instead));
+    // Each call sends as much as the outbox has room for.
+    for _ in &listed {
+        run.world.resend(from, id(instead));
+        settle(run)?;
+    }
+    run.world.judge_deliveries()
 }

@@ -19,7 +19,7 @@ pub(crate) fn forge(world: &mut World, rng: &mut SmallRng) {
     for port in tree.ports() {
         let mut frame = || {
             let to = rng.random_range(0..tree.len());
-            rng.random_ratio(fullness, 4).then(|| ghost(to, rng))
+            rng.random_ratio(fullness, 4).then(|| ghost(&tree, to, rng))
         };
         let (input, output) = (frame(), frame());
         let link = world.link_mut(port);
@@ -37,15 +37,15 @@ pub(crate) fn forge(world: &mut World, rng: &mut SmallRng) {
     }
     if rng.random_ratio(1, 3) {
         let at = rng.random_range(0..tree.len());
-        fault::damage_mark(&mut world.processes[at].node, rng);
+        fault::damage_mark(world.node_mut(at), rng);
     }
 }
 
-fn ghost(to: usize, rng: &mut SmallRng) -> Frame {
+fn ghost(tree: &Topology, to: usize, rng: &mut SmallRng) -> Frame {
     Frame {
         destination: id(to),
         colour: rng.random_range(0..crate::world::FIRST_FRESH),
-        body: message::body(GHOST),
+        body: message::body(tree, GHOST, id(to)),
     }
 }
 
@@ -113,7 +113,7 @@ fn lay(world: &mut World, stops: &[Stop], rng: &mut SmallRng) {
         if role == Role::Loop && last_breaks {
             mark.phase = Phase::Escort;
         }
-        let node = &mut world.processes[at].node;
+        let node = world.node_mut(at);
         // An OUT's frame is for any node but the next, and an IN's for any but this one.
         let skipped = match buffer {
             Buffer::Out(own) => tree.across((at, own)).0,
@@ -126,7 +126,7 @@ fn lay(world: &mut World, stops: &[Stop], rng: &mut SmallRng) {
             }
             node.routing.table[to] = u16::try_from(link).ok();
         }
-        let frame = (role != Role::Free).then(|| ghost(to, rng));
+        let frame = (role != Role::Free).then(|| ghost(&tree, to, rng));
         match buffer {
             Buffer::In(own) => {
                 let own = &mut node.state.links[own];
@@ -139,7 +139,7 @@ fn lay(world: &mut World, stops: &[Stop], rng: &mut SmallRng) {
             Buffer::Ext => {}
         }
         if mark.phase == Phase::Escort && matches!(role, Role::Root | Role::Loop) {
-            node.state.ext = rng.random_ratio(7, 8).then(|| ghost(to, rng));
+            node.state.ext = rng.random_ratio(7, 8).then(|| ghost(&tree, to, rng));
         }
     }
 }

@@ -3,6 +3,7 @@
 
 pub(crate) mod ending;
 mod forge;
+mod junk;
 pub(crate) mod plan;
 mod schedule;
 mod shrink;
@@ -53,24 +54,32 @@ struct Run {
 }
 
 impl Run {
-    fn new(settings: &Settings, seed: u64) -> Self {
+    fn new(settings: &Settings, seed: u64) -> Result<Self, Failure> {
         let mut rng = SmallRng::seed_from_u64(seed);
         let mut plan = Plan::draw(settings, &mut rng);
-        plan.has_store |= settings.crash_point.is_some();
-        let mut scheduler = Scheduler::new(start::build(&plan, &mut rng), rng, plan.follows_agenda);
+        if settings.crash_point.is_some() {
+            (plan.setup.has_stores, plan.setup.habits.auto_ack) = (true, false);
+        }
+        let mut scheduler =
+            Scheduler::new(start::build(&plan, &mut rng)?, rng, plan.follows_agenda);
         scheduler.crash_point = settings.crash_point;
-        Self {
+        Ok(Self {
             plan,
             scheduler,
             storm_length: 0,
-        }
+        })
     }
 
     fn play(&mut self) -> Result<Tally, Failure> {
         let (plan, run) = (&self.plan, &mut self.scheduler);
         let stormed = storm::blow(run, &plan.weather, plan.storm_length);
         self.storm_length = run.actions as usize;
-        let storm_commits = run.commits;
+        // A crash would lose what is on a stream with `auto_ack`.
+        let storm_commits = if plan.setup.habits.auto_ack {
+            0
+        } else {
+            run.commits
+        };
         run.crash_point = None;
         stormed?;
         let tested = ending::play(run, plan)?;
@@ -80,12 +89,15 @@ impl Run {
 
 /// Plays the run of one seed.
 pub fn run(settings: &Settings, seed: u64) -> Result<Tally, Failure> {
-    Run::new(settings, seed).play()
+    Run::new(settings, seed)?.play()
 }
 
 /// Every line of the run of one seed, and how it ended.
 pub fn trace(settings: &Settings, seed: u64) -> (Vec<String>, Result<(), Failure>) {
-    let mut run = Run::new(settings, seed);
+    let mut run = match Run::new(settings, seed) {
+        Ok(run) => run,
+        Err(failure) => return (Vec::new(), Err(failure)),
+    };
     run.scheduler.world.trace = Some(run.scheduler.world.describe_state());
     let result = run.play().map(drop);
     (run.scheduler.world.trace.unwrap_or_default(), result)
@@ -93,7 +105,7 @@ pub fn trace(settings: &Settings, seed: u64) -> (Vec<String>, Result<(), Failure
 
 /// Shrinks the run of one seed. `None` if it passes.
 pub fn explain(settings: &Settings, seed: u64) -> Option<Counterexample> {
-    let mut run = Run::new(settings, seed);
+    let mut run = Run::new(settings, seed).ok()?;
     let start = run.scheduler.world.clone();
     run.scheduler.history = Some(Vec::new());
     let failure = run.play().err()?;

@@ -3,7 +3,8 @@
 
 use super::{Settings, Start, storm::Weather};
 use crate::topology::Topology;
-use crate::world::Capacity;
+use crate::world::limits::{self, AMPLE_BYTES};
+use crate::world::{Habits, Setup};
 use rand::{Rng, rngs::SmallRng};
 use std::sync::Arc;
 
@@ -15,9 +16,8 @@ const MOST_NODES_AT_RANDOM: usize = 128;
 pub(crate) struct Plan {
     pub tree: Arc<Topology>,
     pub start: Start,
-    pub capacity: Capacity,
+    pub setup: Setup,
     pub follows_agenda: bool,
-    pub has_store: bool,
     pub weather: Weather,
     /// In tasks served.
     pub storm_length: usize,
@@ -31,8 +31,10 @@ pub(crate) enum Ending {
     Quiet,
     /// A few sources send for as long as any earlier message is undelivered.
     Flood,
-    /// A leaf is dead and a consumer stalled, and the others' traffic must flow.
+    /// A leaf is dead or its disk full, and a consumer stalled, and the others' traffic must flow.
     Isolation,
+    /// Afterwards a member is struck off while mail waits for it, and the mail is sent elsewhere.
+    Removal,
     Lockstep,
 }
 
@@ -50,34 +52,42 @@ impl Plan {
             4..7 => Start::NearLegal,
             _ => Start::Forged,
         };
-        let ending = match rng.random_range(0..5) {
+        let mut weather = Weather::draw(rng);
+        let has_stores = rng.random_ratio(1, 4) || weather.needs_stores();
+        let ending = match rng.random_range(0..20) {
             _ if tree.len() > MOST_NODES_AT_RANDOM => Ending::Lockstep,
             _ if tree.len() == 1 => Ending::Quiet,
-            0 => Ending::Flood,
-            1 => Ending::Isolation,
+            0..4 => Ending::Flood,
+            4..8 => Ending::Isolation,
+            8 if has_stores => Ending::Removal,
             _ => Ending::Quiet,
         };
-        let ample = Capacity::AMPLE;
-        let mut capacity = Capacity {
-            inbox: [1, 2, 4, ample.inbox, ample.inbox][rng.random_range(0..5)],
-            parking: [0, 0, 1, 2, 5, ample.parking][rng.random_range(0..6)],
-        };
+        let mut limits = limits::draw(rng);
         if ending == Ending::Isolation {
-            capacity.inbox = capacity.inbox.min(3);
-            capacity.parking = [capacity.parking, 8, ample.parking][rng.random_range(0..3)];
+            limits.inbox_bytes = limits.inbox_bytes.min(600);
+            limits.parking_bytes =
+                [limits.parking_bytes, 4000, AMPLE_BYTES][rng.random_range(0..3)];
         }
         if ending == Ending::Lockstep {
-            capacity.inbox = ample.inbox;
+            limits.inbox_bytes = AMPLE_BYTES;
+            weather.changes_limits = false;
         }
-        let weather = Weather::draw(rng);
-        let length_per_node = [5, 30, 80, 150][rng.random_range(0..4)];
+        let habits = Habits {
+            per_channel: [1, 1, 1, 2][rng.random_range(0..4)],
+            auto_ack: rng.random() && !weather.breaks_streams() && ending != Ending::Isolation,
+            max_unacked: [0, 0, 1, 3][rng.random_range(0..4)],
+        };
+        let length_per_node = [10, 60, 160, 300][rng.random_range(0..4)];
         Self {
             start: settings.start.unwrap_or(start),
-            capacity,
+            setup: Setup {
+                limits,
+                has_stores,
+                habits,
+            },
             follows_agenda: rng.random(),
-            has_store: weather.crashes > 0,
             weather,
-            storm_length: (length_per_node * tree.len()).min(20_000),
+            storm_length: (length_per_node * tree.len()).min(40_000),
             ending,
             ending_seed: rng.random(),
             tree,

@@ -1,7 +1,7 @@
-//! A random but fair scheduler. Every node, consumer and direction of a link has a pace of its own.
+//! A random but fair scheduler. Every node, disk, client and direction of a link has a pace of its own.
 
 use crate::Failure;
-use crate::world::{Action, Task, Turn, World};
+use crate::world::{Action, Crash, Mishap, Task, Turn, World};
 use rand::{Rng, rngs::SmallRng};
 use std::{cmp::Reverse, collections::BinaryHeap};
 
@@ -22,13 +22,15 @@ pub(crate) struct Scheduler {
     pub actions: u64,
     pub commits: u64,
     pub crash_point: Option<CrashPoint>,
+    /// The node whose disk has just left a commit in doubt.
+    pub doubted: Option<usize>,
     /// Whether buffers are served in the daemon's order, or else in a random one.
     follows_agenda: bool,
     now: u64,
     due: BinaryHeap<Reverse<(u64, u32)>>,
     slots: Vec<Slot>,
-    /// By node: the slot of its first port's first task.
-    port_slots: Vec<usize>,
+    /// By node: the slot of its first task.
+    first_slots: Vec<usize>,
 }
 
 struct Slot {
@@ -45,21 +47,22 @@ impl Scheduler {
             slowness: 0,
             is_due: false,
         };
-        let mut next_slot = 2 * world.tree.len();
+        let mut next_slot = 0;
         let first_slot = |at| {
             let first = next_slot;
-            next_slot += 2 * world.tree.degree(at);
+            next_slot += world.tasks_of(at).count();
             first
         };
         Self {
             slots: world.tasks().map(slot).collect(),
-            port_slots: (0..world.tree.len()).map(first_slot).collect(),
+            first_slots: (0..world.tree.len()).map(first_slot).collect(),
             world,
             rng,
             history: None,
             actions: 0,
             commits: 0,
             crash_point: None,
+            doubted: None,
             follows_agenda,
             now: 0,
             due: BinaryHeap::new(),
@@ -104,12 +107,8 @@ impl Scheduler {
     }
 
     fn enqueue(&mut self, task: Task) {
-        let index = match task {
-            Task::Run(at) => 2 * at,
-            Task::Consume(at) => 2 * at + 1,
-            Task::Receive((at, link)) => self.port_slots[at] + 2 * link,
-            Task::Mend((at, link)) => self.port_slots[at] + 2 * link + 1,
-        };
+        let (at, place) = task.place();
+        let index = self.first_slots[at] + place;
         let slot = &mut self.slots[index];
         if slot.is_due || !self.world.has_work(task) {
             return;
@@ -125,8 +124,11 @@ impl Scheduler {
     fn serve(&mut self, task: Task) -> Result<(), Failure> {
         match task {
             Task::Run(at) => self.run(at),
-            Task::Consume(at) => self.apply(Action::Consume(at)),
-            Task::Mend(port) => self.apply(Action::Mend(port)),
+            Task::Disk(at) => self.serve_disk(at),
+            Task::Acknowledge(at) => {
+                let is_partial = self.rng.random();
+                self.apply(Action::Acknowledge { at, is_partial })
+            }
             Task::Receive(port) => loop {
                 let pick = self.rng.random();
                 self.apply(Action::Receive(port, pick))?;
@@ -135,15 +137,15 @@ impl Scheduler {
                     return Ok(());
                 }
             },
+            _ => self.apply(task.action()),
         }
     }
 
-    /// A burst of steps, and most times a commit and snapshots after it.
+    /// A burst of steps, and most times the end of the turn after it.
     fn run(&mut self, at: usize) -> Result<(), Failure> {
         let burst = [1, 1, 3, usize::MAX][self.rng.random_range(0..4)];
         for _ in 0..burst {
-            let process = &self.world.processes[at];
-            if !process.is_awake && !process.needs_refresh {
+            if !self.world.processes[at].is_awake {
                 break;
             }
             let turn = match self.follows_agenda {
@@ -152,21 +154,25 @@ impl Scheduler {
             };
             self.apply(Action::Step(at, turn))?;
         }
-        if self.rng.random_ratio(1, 4) {
-            return Ok(());
-        }
-        let commit = self.commits;
-        self.commits += 1;
-        match self.crash_point.filter(|point| point.commit == commit) {
-            Some(point) => self.crash(at, point.is_written),
-            None => self.apply(Action::Flush(at)),
+        match self.rng.random_ratio(1, 4) {
+            true => Ok(()),
+            false => self.apply(Action::EndTurn(at)),
         }
     }
 
-    pub fn crash(&mut self, at: usize, commits_first: bool) -> Result<(), Failure> {
-        if commits_first {
-            self.apply(Action::Commit(at))?;
+    fn serve_disk(&mut self, at: usize) -> Result<(), Failure> {
+        let disk = &self.world.processes[at].disk;
+        if disk.is_committing() {
+            self.doubted = (disk.mishap == Some(Mishap::DoubtsAndLands)).then_some(at);
+            self.commits += 1;
+            if let Some(point) = self.crash_point.filter(|it| it.commit + 1 == self.commits) {
+                let crash = Crash {
+                    lands: point.is_written,
+                    ..Crash::default()
+                };
+                return self.apply(Action::Crash(at, crash));
+            }
         }
-        self.apply(Action::Crash(at))
+        self.apply(Action::Disk(at))
     }
 }

@@ -1,8 +1,8 @@
 //! Cuts a failing run down to what it needs in order to fail.
 
-use super::plan::Plan;
+use super::plan::{Ending, Plan};
 use super::{Counterexample, ending, schedule::Scheduler};
-use crate::world::{Action, World};
+use crate::world::{Action, World, limits::AMPLE_BYTES};
 use crate::{Breach, Failure};
 use rand::{SeedableRng, rngs::SmallRng};
 use snaptree_protocol::Input;
@@ -39,7 +39,8 @@ impl<'a> Case<'a> {
             breach,
             effort: 0,
         };
-        if !case.fails() {
+        // A removal is no action, so only the ending itself can replay it.
+        if plan.ending == Ending::Removal && case.actions.len() > storm_length || !case.fails() {
             case.actions.truncate(storm_length);
             case.needs_ending = true;
         }
@@ -95,11 +96,10 @@ impl<'a> Case<'a> {
                     1 => world.link_mut(port).out_mark = None,
                     2 => world.link_mut(port).input = Input::Empty,
                     3 => world.link_mut(port).output = None,
-                    4 => world.processes[port.0].node.state.ext = None,
+                    4 => world.node_mut(port.0).state.ext = None,
                     _ => world.show(port),
                 }
-                world.planted(self.plan.has_store);
-                if !self.fails() {
+                if world.planted().is_err() || !self.fails() {
                     self.start = before;
                 }
             }
@@ -142,17 +142,23 @@ impl<'a> Case<'a> {
         let links = (0..tree.len()).filter_map(uplink).take(32);
         let links =
             links.map(|(child, parent)| format!("{}-{}", tree.name(parent), tree.name(child)));
-        let bound = |frames: usize| match frames {
-            1000.. => "any number".to_owned(),
-            _ => frames.to_string(),
+        let (limits, storage) = (plan.setup.limits, ["no store", "stores"]);
+        let bound = |bytes: usize| match bytes {
+            AMPLE_BYTES => "any".to_owned(),
+            _ => bytes.to_string(),
         };
         format!(
-            "{} nodes ({}), {} start; frames in an inbox: {}, in parking: {}",
+            "{} nodes ({}), {} start, {}; bytes in a frame: {}, an outbox: {}, an inbox: {}, \
+             parking: {}, the cache: {}",
             tree.len(),
             links.collect::<Vec<_>>().join(" "),
             plan.start.name(),
-            bound(plan.capacity.inbox),
-            bound(plan.capacity.parking),
+            storage[usize::from(plan.setup.has_stores)],
+            limits.max_frame_bytes,
+            bound(limits.outbox_bytes),
+            bound(limits.inbox_bytes),
+            bound(limits.parking_bytes),
+            bound(limits.cache_bytes),
         )
     }
 }

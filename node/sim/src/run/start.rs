@@ -1,15 +1,15 @@
 //! The states from which a run begins.
 
-use super::{forge, plan::Plan, schedule::Scheduler, storm};
+use super::{forge, junk, plan::Plan, schedule::Scheduler, storm};
+use crate::Failure;
 use crate::message::{self, GHOST};
-use crate::topology::{Port, id};
-use crate::world::{Packet, World};
+use crate::topology::{Topology, id};
+use crate::world::World;
 use bytes::Bytes;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use serde::Serialize;
 use snaptree_protocol::fault::{self, Targets};
-use snaptree_protocol::link::Session;
-use snaptree_protocol::{Frame, Input, NodeId, State, View};
+use snaptree_protocol::{Frame, Input, NodeId, State};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -59,46 +59,49 @@ impl std::str::FromStr for Start {
     }
 }
 
-pub(crate) fn build(plan: &Plan, rng: &mut SmallRng) -> World {
-    let (tree, capacity) = (plan.tree.clone(), plan.capacity);
-    let mut world = match plan.start == Start::Clean && rng.random() {
-        true => World::new(tree, capacity),
-        false => World::connected(tree, capacity),
-    };
+pub(crate) fn build(plan: &Plan, rng: &mut SmallRng) -> Result<World, Failure> {
+    let tree = plan.tree.clone();
+    if plan.start == Start::Clean && rng.random() {
+        return Ok(World::new(tree, plan.setup));
+    }
+    let mut world = World::connected(tree, plan.setup)?;
     corrupt(&mut world, plan, rng);
     let is_corrupted = !matches!(plan.start, Start::Clean | Start::Jam);
+    let holds_tables = is_corrupted && rng.random_ratio(2, 3);
+    for at in 0..plan.tree.len() {
+        if holds_tables && rng.random_ratio(7, 8) {
+            world.hold_table(at);
+        }
+    }
+    world.planted()?;
+    if is_corrupted && plan.start != Start::Injected {
+        junk::add(&mut world, rng);
+    }
     if is_corrupted {
-        if plan.start != Start::Injected {
-            add_junk(&mut world, rng);
-        }
-        let holds_tables = rng.random_ratio(2, 3);
-        for process in &mut world.processes {
-            process.holds_table = holds_tables && rng.random_ratio(7, 8);
-        }
         world.ledger.ghosts_allowed = most_ghosts(&world);
     }
-    world.planted(plan.has_store);
-    world
+    Ok(world)
 }
 
 /// Writes the nodes' own variables.
 pub(crate) fn corrupt(world: &mut World, plan: &Plan, rng: &mut SmallRng) {
+    let tree = world.tree.clone();
+    let mut ghost = |to, rng: &mut SmallRng| ghost_body(&tree, to, rng);
     match plan.start {
         Start::Clean => {}
         Start::Jam => jam(world, rng),
         Start::Random => {
-            let routes = rng.random_ratio(3, 4);
-            for process in &mut world.processes {
-                let targets = Targets {
-                    routes,
-                    ..Targets::ALL
-                };
-                fault::scramble(&mut process.node, targets, rng, &mut ghost_body);
+            let targets = Targets {
+                routes: rng.random_ratio(3, 4),
+                ..Targets::ALL
+            };
+            for at in 0..tree.len() {
+                fault::scramble(world.node_mut(at), targets, rng, &mut ghost);
             }
         }
         Start::Injected => {
-            for process in &mut world.processes {
-                fault::corrupt(&mut process.node, Targets::ALL, rng, &mut ghost_body);
+            for at in 0..tree.len() {
+                fault::corrupt(world.node_mut(at), Targets::ALL, rng, &mut ghost);
             }
         }
         Start::NearLegal => splice(world, plan, rng),
@@ -106,10 +109,11 @@ pub(crate) fn corrupt(world: &mut World, plan: &Plan, rng: &mut SmallRng) {
     }
 }
 
-fn ghost_body(_: NodeId, rng: &mut SmallRng) -> Bytes {
-    match rng.random_ratio(1, 50) {
-        true => message::oversized_body(),
-        false => message::body(GHOST),
+fn ghost_body(tree: &Topology, to: NodeId, rng: &mut SmallRng) -> Bytes {
+    match rng.random_range(0..50) {
+        0 => message::oversized_body(),
+        1 | 2 => Bytes::from_static(b"no batch"),
+        _ => message::body(tree, GHOST, to),
     }
 }
 
@@ -140,7 +144,7 @@ impl World {
         Some(Frame {
             destination: id(to),
             colour: self.last_fresh,
-            body: message::body(self.ledger.issue(None, to)?),
+            body: message::body(&self.tree, self.ledger.plant(to)?, id(to)),
         })
     }
 }
@@ -150,20 +154,22 @@ fn splice(world: &mut World, plan: &Plan, rng: &mut SmallRng) {
     let tree = world.tree.clone();
     let mut earlier = world.clone();
     jam(&mut earlier, rng);
-    earlier.planted(false);
+    // Whatever goes wrong in this run is only another way to reach a corrupted state.
+    let _ = earlier.planted();
     let mut scheduler = Scheduler::new(earlier, SmallRng::from_rng(rng), plan.follows_agenda);
     scheduler.change_pace(2);
     let mut moments: Vec<Vec<State>> = Vec::new();
     for index in 0..4 {
-        let longest = tree.len() * if index == 0 { 30 } else { 6 };
-        // Whatever goes wrong in this run is only another way to reach a corrupted state.
+        let longest = tree.len() * if index == 0 { 60 } else { 12 };
         let _ = storm::blow(&mut scheduler, &plan.weather, rng.random_range(1..=longest));
         let states = scheduler.world.processes.iter();
-        moments.push(states.map(|it| it.node.state.clone()).collect());
+        moments.push(states.map(|it| it.core.node().state.clone()).collect());
     }
     world.last_fresh = scheduler.world.last_fresh;
-    for (at, process) in world.processes.iter_mut().enumerate() {
-        let node = &mut process.node;
+    let make_ghost =
+        |frame: &mut Frame| frame.body = message::body(&tree, GHOST, frame.destination);
+    for at in 0..tree.len() {
+        let node = world.node_mut(at);
         node.state = moments[rng.random_range(0..moments.len())][at].clone();
         let table = &scheduler.world.node(at).routing.table;
         node.routing.table.clone_from(table);
@@ -182,100 +188,26 @@ fn splice(world: &mut World, plan: &Plan, rng: &mut SmallRng) {
                 _ => None,
             };
             let frames = [input, link.output.as_mut(), viewed];
-            frames.into_iter().for_each(make_ghost);
+            frames.into_iter().flatten().for_each(make_ghost);
         }
-        make_ghost(node.state.ext.as_mut());
+        node.state.ext.iter_mut().for_each(make_ghost);
         if rng.random_ratio(1, 3) {
             fault::damage_mark(node, rng);
         }
     }
 }
 
-fn make_ghost(frame: Option<&mut Frame>) {
-    if let Some(frame) = frame {
-        frame.body = message::body(GHOST);
-    }
-}
-
-/// Puts false snapshots in flight, and corrupts what the sessions remember.
-fn add_junk(world: &mut World, rng: &mut SmallRng) {
-    let tree = world.tree.clone();
-    let share = rng.random_range(0..3);
-    for port in tree.ports() {
-        while rng.random_ratio(share, 5) {
-            let (view, advert) = (junk_view(world, port, rng), junk_advert(world, port, rng));
-            let mut session = match rng.random_ratio(1, 8) {
-                true => Session::default(),
-                false => world.processes[port.0].ends[port.1]
-                    .session
-                    .clone()
-                    .unwrap_or_default(),
-            };
-            world.post(port, Packet::Update(session.encode(&view, &advert)));
-            if rng.random_ratio(7, 8) {
-                world.processes[port.0].ends[port.1].session = Some(session);
-            }
-        }
-        if rng.random_ratio(share, 20) {
-            world.processes[port.0].ends[port.1].session = Some(Session {
-                sent_view: Some(junk_view(world, port, rng)),
-                sent_advert: junk_advert(world, port, rng),
-                received_frame: junk_view(world, port, rng).output,
-                received_advert: junk_advert(world, port, rng),
-            });
-        }
-    }
-}
-
-/// What `port` shows, with parts of what it shows or sees elsewhere, and phases changed.
-fn junk_view(world: &World, port: Port, rng: &mut SmallRng) -> View {
-    let node = world.node(port.0);
-    let mut any = || match rng.random_range(0..4) {
-        0 => node.snapshot(rng.random_range(0..node.degree())),
-        1 => world
-            .link(world.tree.across(port))
-            .view
-            .clone()
-            .unwrap_or_default(),
-        _ => node.snapshot(port.1),
-    };
-    let mut view = View {
-        output: any().output,
-        in_mark: any().in_mark,
-        out_mark: any().out_mark,
-        ..any()
-    };
-    for mark in [&mut view.in_mark, &mut view.out_mark]
-        .into_iter()
-        .flatten()
-    {
-        if rng.random() {
-            let phases = snaptree_protocol::Phase::ALL;
-            mark.phase = phases[rng.random_range(0..phases.len())];
-        }
-    }
-    view
-}
-
-fn junk_advert(world: &World, port: Port, rng: &mut SmallRng) -> snaptree_protocol::Advert {
-    let mut advert = world.node(port.0).routing.told[port.1].clone();
-    let member = id(rng.random_range(0..world.tree.len()));
-    match rng.random_range(0..8) {
-        0 => advert.reachable.insert(member),
-        1 => advert.full.insert(member),
-        _ => {}
-    }
-    advert
-}
-
-/// A frame in a buffer is one ghost. Each false snapshot or view, and each session, can add two:
+/// A frame in a buffer is one ghost. Each false snapshot, view or session can add two:
 /// the frame that it shows, and a second copy of a frame whose original it hides.
 pub(crate) fn most_ghosts(world: &World) -> u64 {
-    let frames = world.processes.iter().map(|it| it.node.frames().count());
+    let frames = world
+        .processes
+        .iter()
+        .map(|it| it.core.node().frames().count());
     let connections = world.wires.iter().flat_map(|wire| &wire.connections);
     let in_flight: usize = connections
         .flat_map(|it| &it.in_flight)
         .map(|it| it.len())
         .sum();
-    (frames.sum::<usize>() + 2 * (in_flight + 2 * world.tree.ports().count())) as u64
+    (frames.sum::<usize>() + 2 * (in_flight + 3 * world.tree.ports().count())) as u64
 }

@@ -2,6 +2,7 @@
 //! are counted.
 
 use super::{ending::Tested, schedule::Scheduler};
+use crate::Case;
 use serde::{Serialize, Serializer};
 use snaptree_protocol::Rule;
 
@@ -22,12 +23,14 @@ pub struct Tally {
     pub crashes: u64,
     /// Runs that ended under endless competing traffic.
     pub floods: u64,
-    /// Runs in which others sent while a leaf was dead and a consumer stalled.
+    /// Runs in which others sent while a leaf was dead or its disk full, and a consumer stalled.
     pub isolations: u64,
     /// Those in which a message waited because of one of the two stated limits.
     pub isolations_at_a_limit: u64,
     #[serde(serialize_with = "by_name")]
     rules: [u64; Rule::ALL.len()],
+    #[serde(serialize_with = "by_case")]
+    cases: [u64; Case::ALL.len()],
 }
 
 impl Default for Tally {
@@ -46,6 +49,7 @@ impl Default for Tally {
             isolations: 0,
             isolations_at_a_limit: 0,
             rules: [0; Rule::ALL.len()],
+            cases: [0; Case::ALL.len()],
         }
     }
 }
@@ -57,7 +61,7 @@ impl Tally {
             runs: 1,
             delivered: ledger.delivered,
             delivered_in_order: ledger.ordered,
-            ghosts_delivered: ledger.ghosts_delivered,
+            ghosts_delivered: ledger.ghosts_delivered(),
             ghosts_dropped: ledger.ghosts_dropped,
             snapshots: world.snapshots,
             late_packets: world.late_packets,
@@ -67,6 +71,7 @@ impl Tally {
             isolations: tested.isolations,
             isolations_at_a_limit: tested.isolations_excused,
             rules: world.firings,
+            cases: world.cases,
         }
     }
 
@@ -83,7 +88,8 @@ impl Tally {
         self.floods += other.floods;
         self.isolations += other.isolations;
         self.isolations_at_a_limit += other.isolations_at_a_limit;
-        for (total, added) in self.rules.iter_mut().zip(other.rules) {
+        let totals = self.rules.iter_mut().chain(&mut self.cases);
+        for (total, added) in totals.zip(other.rules.iter().chain(&other.cases)) {
             *total += added;
         }
     }
@@ -92,8 +98,17 @@ impl Tally {
     pub fn firings(&self) -> impl Iterator<Item = (Rule, u64)> + use<> {
         Rule::ALL.iter().copied().zip(self.rules)
     }
+
+    /// What else the nodes, disks and clients went through, and how often.
+    pub fn cases(&self) -> impl Iterator<Item = (Case, u64)> + use<> {
+        Case::ALL.iter().copied().zip(self.cases)
+    }
 }
 
 fn by_name<S: Serializer>(counts: &[u64], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_map(Rule::ALL.iter().map(|rule| rule.name()).zip(counts))
+}
+
+fn by_case<S: Serializer>(counts: &[u64], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(Case::ALL.iter().map(|case| case.name()).zip(counts))
 }

@@ -4,11 +4,12 @@
 mod parse;
 
 use crate::message::{self, GHOST, MessageId};
-use crate::run::ending::round_limit;
+use crate::run::ending::{MOST_HEARTBEATS, round_limit};
 use crate::topology::{Port, Topology, id};
-use crate::world::{Action, Capacity, Task, Turn, World};
+use crate::world::{Action, Setup, Task, Turn, World};
 use crate::{Breach, Failure};
 use serde::Serialize;
+use snaptree_core::{Limits, QueueKind, RECORD_OVERHEAD_BYTES};
 use snaptree_protocol::{Buffer, Colour, Frame, Input, Mark, Rule};
 use std::{collections::HashMap, sync::Arc};
 
@@ -76,7 +77,7 @@ pub struct Act {
     pub effects: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub struct Replay {
     pub acts: Vec<Act>,
     pub delivered: u64,
@@ -97,8 +98,19 @@ impl std::str::FromStr for Scenario {
 
 impl Scenario {
     pub fn replay(&self) -> Replay {
-        let mut world = World::connected(self.tree.clone(), Capacity::NO_PARKING);
-        world.planted(true);
+        let setup = Setup {
+            has_stores: true,
+            ..Setup::PLAIN
+        };
+        let mut world = match World::connected(self.tree.clone(), setup) {
+            Ok(world) => world,
+            Err(failure) => {
+                return Replay {
+                    failure: Some(failure),
+                    ..Replay::default()
+                };
+            }
+        };
         world.labels.clone_from(&self.labels);
         world.traces_views = false;
         let mut stage = Stage {
@@ -128,7 +140,7 @@ impl Scenario {
         Replay {
             acts,
             delivered: stage.world.ledger.delivered,
-            ghosts_delivered: stage.world.ledger.ghosts_delivered,
+            ghosts_delivered: stage.world.ledger.ghosts_delivered(),
             failure: result.err(),
             end: stage.world.describe_state(),
         }
@@ -153,13 +165,13 @@ impl Stage {
     fn play(&mut self, command: Command) -> Result<(), Failure> {
         let world = &mut self.world;
         match command {
-            Command::Plant(place, content, mark) => self.plant(place, content, mark),
+            Command::Plant(place, content, mark) => self.plant(place, content, mark)?,
             Command::Apply(action) => world.apply(action)?,
-            Command::Parking(frames) => self.resize(|capacity| capacity.parking = frames),
-            Command::Inbox(frames) => self.resize(|capacity| capacity.inbox = frames),
+            Command::Parking(frames) => self.resize(frames, |limits| &mut limits.parking_bytes),
+            Command::Inbox(frames) => self.resize(frames, |limits| &mut limits.inbox_bytes),
             Command::AtomicViews(is_atomic) => self.has_atomic_views = is_atomic,
             Command::Show(port) => {
-                world.apply(Action::Heartbeat(world.tree.across(port).0))?;
+                world.repeat_snapshot(world.tree.across(port))?;
                 while world.has_work(Task::Receive(port)) {
                     world.apply(Action::Receive(port, 0))?;
                 }
@@ -180,7 +192,7 @@ impl Stage {
             Command::Run(until) => self.run(until)?,
             Command::Rest(at) => while world.step(at, Turn::Agenda)?.is_some() {},
             Command::ExpectIdle((at, buffer)) => {
-                let rule = world.node(at).enabled(buffer, &world.processes[at].queues);
+                let rule = world.processes[at].core.enabled(buffer);
                 expect(rule.is_none(), || {
                     format!("{} is enabled", rule.map_or("", Rule::name))
                 })?;
@@ -192,8 +204,10 @@ impl Stage {
                 })?;
             }
             Command::ExpectDelivered(message, wanted) => {
+                let inbox = world.queued(world.ledger.entry(message).destination, QueueKind::Inbox);
+                let is_in_inbox = inbox.iter().any(|it| it.1.contains(&message));
                 expect(
-                    world.ledger.is_delivered(message) == wanted,
+                    (is_in_inbox || world.ledger.is_delivered(message)) == wanted,
                     || match wanted {
                         true => world.describe_stuck(message),
                         false => "it has been delivered".to_owned(),
@@ -207,23 +221,32 @@ impl Stage {
                     Buffer::Out(link) => state.links[link].output.as_ref(),
                     Buffer::Ext => state.ext.as_ref(),
                 };
-                let holds = frame.map(message::carried_by) == Some(message);
+                let holds = frame.is_some_and(|it| message::carried_by(it).contains(&message));
                 expect(holds, || world.notation().holding(world.node(at), buffer))?;
             }
         }
         match self.has_atomic_views {
             true => self.exchange(),
-            false => (0..self.world.tree.len()).try_for_each(|at| self.world.commit(at)),
+            false => (0..self.world.tree.len()).try_for_each(|at| self.world.store(at)),
         }
     }
 
-    fn resize(&mut self, change: impl Fn(&mut Capacity)) {
-        let processes = self.world.processes.iter_mut();
-        processes.for_each(|process| change(&mut process.queues.capacity));
-        self.world.planted(true);
+    /// Every frame of a scenario has the same size.
+    fn resize(&mut self, frames: usize, limit: fn(&mut Limits) -> &mut usize) {
+        let frame_bytes = message::body(&self.world.tree, GHOST, id(0)).len();
+        for process in &mut self.world.processes {
+            let mut limits = *process.core.limits();
+            *limit(&mut limits) = frames * (frame_bytes + RECORD_OVERHEAD_BYTES);
+            process.core.set_limits(limits);
+        }
     }
 
-    fn plant(&mut self, (at, buffer): Place, content: Content, mark: Option<Mark>) {
+    fn plant(
+        &mut self,
+        (at, buffer): Place,
+        content: Content,
+        mark: Option<Mark>,
+    ) -> Result<(), Failure> {
         let world = &mut self.world;
         let input = match content {
             Content::Empty => Input::Empty,
@@ -234,7 +257,7 @@ impl Stage {
                 colour,
             } => {
                 if message > world.ledger.issued() {
-                    world.ledger.issue(None, to);
+                    world.ledger.plant(to);
                 }
                 // Copies of one valid message share a colour.
                 world.last_fresh += 1;
@@ -245,12 +268,12 @@ impl Stage {
                 Input::Loaded(Frame {
                     destination: id(to),
                     colour: colour.unwrap_or(own_colour),
-                    body: message::body(message),
+                    body: message::body(&world.tree, message, id(to)),
                 })
             }
         };
         world.ledger.ghosts_allowed += 2;
-        let (state, frame) = (&mut world.processes[at].node.state, input.frame().cloned());
+        let (state, frame) = (&mut world.node_mut(at).state, input.frame().cloned());
         match buffer {
             Buffer::In(link) => {
                 (state.links[link].input, state.links[link].in_mark) = (input, mark)
@@ -260,24 +283,29 @@ impl Stage {
             }
             Buffer::Ext => state.ext = frame,
         }
-        world.planted(true);
+        world.planted()
     }
 
     /// Lets connections, views and routes catch up while no rule fires.
     fn exchange(&mut self) -> Result<(), Failure> {
         let world = &mut self.world;
-        let size = world.tree.len();
-        (0..size).try_for_each(|at| world.apply(Action::Heartbeat(at)))?;
-        let is_of_link = |task: &Task| matches!(task, Task::Receive(_) | Task::Mend(_));
-        while world
-            .tasks()
-            .filter(is_of_link)
-            .any(|task| world.has_work(task))
-        {
-            (0..size).for_each(|at| world.take_mail(at));
-            (0..size).try_for_each(|at| world.apply(Action::Flush(at)))?;
+        let tree = world.tree.clone();
+        (0..tree.len()).try_for_each(|at| world.store(at))?;
+        tree.ports()
+            .try_for_each(|port| world.repeat_snapshot(port))?;
+        let is_of_shell = |task: &Task| !matches!(task, Task::Run(_));
+        loop {
+            let due = world
+                .tasks()
+                .filter(is_of_shell)
+                .filter(|&it| world.has_work(it));
+            let due = Vec::from_iter(due);
+            if due.is_empty() {
+                return Ok(());
+            }
+            due.iter().try_for_each(|task| world.apply(task.action()))?;
+            (0..tree.len()).try_for_each(|at| world.store(at))?;
         }
-        Ok(())
     }
 
     /// The nodes take turns, one step each, with atomic views.
@@ -287,13 +315,9 @@ impl Stage {
         for _ in 0..round_limit(&self.world) * size as u64 {
             let at = self.next_node;
             self.next_node = (at + 1) % size;
-            let consumes = self.world.has_work(Task::Consume(at));
-            if consumes {
-                self.world.apply(Action::Consume(at))?;
-            }
             let fired = self.world.step(at, Turn::Agenda)?.map(|firing| firing.rule);
             idle_turns += 1;
-            if fired.is_some() || consumes {
+            if fired.is_some() {
                 idle_turns = 0;
                 self.exchange()?;
             }
@@ -315,6 +339,13 @@ impl Stage {
             .into_iter()
             .try_for_each(|it| self.world.apply(it))?;
         self.run(None)?;
+        for _ in 0..MOST_HEARTBEATS {
+            if self.world.awaits_heartbeat() {
+                let mut nodes = 0..self.world.tree.len();
+                nodes.try_for_each(|at| self.world.apply(Action::Heartbeat(at)))?;
+                self.run(None)?;
+            }
+        }
         self.world.judge_deliveries()?;
         self.world.judge_emptiness()
     }

@@ -4,7 +4,7 @@ use super::{Command, Content, Line, Place, Scenario, ScenarioError};
 use crate::message::{GHOST, MessageId};
 use crate::notation::{PHASES, ROLES};
 use crate::topology::{Port, Topology, id};
-use crate::world::Action;
+use crate::world::{Action, Crash};
 use snaptree_protocol::{Buffer, Mark, Rank, Rule, Token};
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ const MOST_MESSAGES: usize = 1000;
 const VALUE_LIMIT: u64 = crate::world::FIRST_FRESH;
 
 const COMMANDS: &str = "chain, BUFFER = CONTENT, send, route, reroute, parking, inbox, views, show, \
-                        step, rest, run, cut, heal, crash, stall, resume and expect";
+                        step, rest, run, cut, heal, crash, heartbeat, stall, resume and expect";
 
 type Parsed<T> = Result<T, String>;
 
@@ -144,7 +144,7 @@ impl Parser<'_> {
                     (_, to) if to == from => {
                         return Err("a message to oneself passes no buffer".to_owned());
                     }
-                    (_, to) => apply(Action::Send { from, to }),
+                    (_, to) => apply(Action::send(from, to)),
                 }
             }
             ["route", at, to, "via", next] => {
@@ -164,7 +164,8 @@ impl Parser<'_> {
             ["run", "until", name] => Command::Run(Some(rule(name)?)),
             ["cut", one, other] => apply(Action::SetCut(self.port(one, other)?, true)),
             ["heal", one, other] => apply(Action::SetCut(self.port(one, other)?, false)),
-            ["crash", at] => apply(Action::Crash(self.node(at)?)),
+            ["crash", at] => apply(Action::Crash(self.node(at)?, Crash::default())),
+            ["heartbeat", at] => apply(Action::Heartbeat(self.node(at)?)),
             ["stall", at] => apply(Action::SetStalled(self.node(at)?, true)),
             ["resume", at] => apply(Action::SetStalled(self.node(at)?, false)),
             ["expect", "idle", buffer] => Command::ExpectIdle(self.place(buffer)?),

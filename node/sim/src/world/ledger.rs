@@ -1,40 +1,75 @@
-//! The account of every message. It stands outside the nodes, and hears only what they commit.
+//! The account of every message, from `Send` to `Ack`. It hears only what clients hear.
 
-use super::queues::Event;
 use crate::Breach;
 use crate::message::{GHOST, MAX_MESSAGES, MessageId};
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
+
+/// A node, and one of its producers.
+type Sender = (usize, usize);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Status {
-    /// The source has not answered, and a crash may yet take the message away.
-    Offered,
+    /// Its client has yet to send it, or to send it again.
+    Unsent,
+    /// It awaits its answer.
+    Sent,
     Accepted,
-    Delivered,
+    /// Its client has had no to it, or no clear answer, and will not try again.
+    GivenUp,
 }
 
 #[derive(Clone, Debug)]
-struct Entry {
+pub(crate) struct Entry {
     /// `None` for a message that was planted in a buffer, and so has no place in any order.
-    source: Option<usize>,
-    destination: usize,
+    sender: Option<Sender>,
+    pub destination: usize,
+    pub channel: usize,
+    pub size_bytes: usize,
+    /// Counted for each source, destination and channel, so that keys recur between them.
+    pub key: u32,
     status: Status,
-    /// The message accepted before this one, from the same source to the same destination.
+    /// Whether some attempt was left without a clear answer.
+    is_in_doubt: bool,
+    /// The message that its producer had accepted before it, for the same destination and channel.
     previous: Option<MessageId>,
+    is_generated: bool,
     /// The spell of right routes in which it was generated, if it was in one.
     spell: Option<u64>,
+    seen: Option<Seen>,
+    acknowledged_at: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Seen {
+    receipt: u64,
+    clock: u64,
+    spell: u64,
+}
+
+/// A message, as a consumer is offered it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sighting {
+    pub at: usize,
+    pub channel: usize,
+    pub receipt: u64,
+    pub is_flagged: bool,
+    pub stream_since: u64,
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ledger {
     /// Message `n` is at `n - 1`.
     entries: Vec<Entry>,
-    latest: HashMap<(usize, usize), MessageId>,
+    latest: HashMap<(Sender, usize, usize), MessageId>,
+    keys: HashMap<(usize, usize, usize), u32>,
+    /// Each by its node and receipt.
+    ghosts: HashSet<(usize, u64)>,
+    clock: u64,
     /// Goes up whenever a table turns wrong.
     spell: u64,
     wrong_tables: usize,
+    pub ignores_order: bool,
     pub ghosts_allowed: u64,
-    pub ghosts_delivered: u64,
     pub ghosts_dropped: u64,
     pub delivered: u64,
     /// Deliveries of a message whose place in the order was promised.
@@ -43,18 +78,49 @@ pub(crate) struct Ledger {
 
 impl Ledger {
     /// Numbers a new message, unless the run has had too many.
-    pub fn issue(&mut self, source: Option<usize>, destination: usize) -> Option<MessageId> {
-        if self.entries.len() + 1 >= MAX_MESSAGES {
-            return None;
-        }
-        self.entries.push(Entry {
-            source,
-            destination,
-            status: source.map_or(Status::Accepted, |_| Status::Offered),
-            previous: None,
-            spell: None,
-        });
-        Some(self.issued())
+    pub fn issue(
+        &mut self,
+        sender: Sender,
+        destination: usize,
+        channel: usize,
+        size_bytes: usize,
+    ) -> Option<MessageId> {
+        let message = self.plant(destination)?;
+        let key = self.keys.entry((sender.0, destination, channel));
+        let key = *key.and_modify(|key| *key += 1).or_insert(0);
+        let entry = self.entry_mut(message);
+        *entry = Entry {
+            sender: Some(sender),
+            channel,
+            size_bytes,
+            key,
+            status: Status::Unsent,
+            // It passes no buffer, so no route can reorder it.
+            spell: (sender.0 == destination).then_some(u64::MAX),
+            ..*entry
+        };
+        Some(message)
+    }
+
+    /// Numbers a valid message that comes from no client.
+    pub fn plant(&mut self, destination: usize) -> Option<MessageId> {
+        (self.entries.len() + 1 < MAX_MESSAGES).then(|| {
+            self.entries.push(Entry {
+                sender: None,
+                destination,
+                channel: 0,
+                size_bytes: 0,
+                key: 0,
+                status: Status::Accepted,
+                is_in_doubt: false,
+                previous: None,
+                is_generated: false,
+                spell: None,
+                seen: None,
+                acknowledged_at: None,
+            });
+            self.issued()
+        })
     }
 
     /// The number of the latest message.
@@ -62,16 +128,44 @@ impl Ledger {
         self.entries.len() as MessageId
     }
 
+    pub fn tick(&mut self) -> u64 {
+        self.clock += 1;
+        self.clock
+    }
+
+    pub fn entry(&self, message: MessageId) -> &Entry {
+        &self.entries[message as usize - 1]
+    }
+
+    fn entry_mut(&mut self, message: MessageId) -> &mut Entry {
+        &mut self.entries[message as usize - 1]
+    }
+
+    /// Accepted, and not delivered.
     pub fn is_owed(&self, message: MessageId) -> bool {
-        self.entry(message).status == Status::Accepted
+        self.entry(message).status == Status::Accepted && !self.is_delivered(message)
+    }
+
+    /// Owed, or still with its client.
+    pub fn is_open(&self, message: MessageId) -> bool {
+        self.entry(message).status != Status::GivenUp && !self.is_delivered(message)
+    }
+
+    /// Whether it is past its outbox, or never will be.
+    pub fn has_left(&self, message: MessageId) -> bool {
+        self.entry(message).is_generated || !self.is_open(message)
     }
 
     pub fn is_delivered(&self, message: MessageId) -> bool {
-        self.entry(message).status == Status::Delivered
+        self.entry(message).seen.is_some()
     }
 
-    pub fn owed(&self) -> impl Iterator<Item = MessageId> {
-        (1..=self.issued()).filter(|&message| self.is_owed(message))
+    pub fn open(&self) -> impl Iterator<Item = MessageId> {
+        (1..=self.issued()).filter(|&message| self.is_open(message))
+    }
+
+    pub fn ghosts_delivered(&self) -> u64 {
+        self.ghosts.len() as u64
     }
 
     pub fn note_table(&mut self, was_wrong: bool, is_wrong: bool) {
@@ -80,51 +174,115 @@ impl Ledger {
     }
 
     pub fn note_generated(&mut self, message: MessageId) {
-        self.entries[message as usize - 1].spell = (self.wrong_tables == 0).then_some(self.spell);
+        let spell = (self.wrong_tables == 0).then_some(self.spell);
+        let entry = self.entry_mut(message);
+        (entry.is_generated, entry.spell) = (true, spell);
     }
 
-    /// Books what `node` has committed, or says which message it wronged and how.
-    pub fn record(&mut self, node: usize, event: Event) -> Result<(), (Breach, MessageId)> {
-        match event {
-            Event::Delivered(GHOST) => self.ghosts_delivered += 1,
-            Event::Dropped(GHOST) => self.ghosts_dropped += 1,
-            Event::Dropped(message) => return Err((Breach::Evicted, message)),
-            Event::Delivered(message) => self.deliver(node, message)?,
-            Event::Accepted(message) => {
-                let entry = &mut self.entries[message as usize - 1];
-                entry.status = Status::Accepted;
-                let flow = entry.source.map(|source| (source, entry.destination));
-                entry.previous = flow.and_then(|flow| self.latest.insert(flow, message));
-            }
+    /// An operator sends it elsewhere, with no promise of order.
+    pub fn redirect(&mut self, message: MessageId, destination: usize) {
+        let entry = self.entry_mut(message);
+        (entry.destination, entry.previous) = (destination, None);
+    }
+
+    pub fn offer(&mut self, message: MessageId) -> &Entry {
+        self.entry_mut(message).status = Status::Sent;
+        self.entry(message)
+    }
+
+    /// Unless it `is_new`, an earlier attempt gave it its place in the order.
+    pub fn accept(&mut self, message: MessageId, is_new: bool) -> Result<(), Breach> {
+        let entry = self.entry(message);
+        let flow =
+            (entry.sender.filter(|_| is_new)).map(|it| (it, entry.destination, entry.channel));
+        let previous = flow.and_then(|flow| self.latest.insert(flow, message));
+        let entry = self.entry_mut(message);
+        (entry.status, entry.previous) = (Status::Accepted, previous);
+        self.check_order(message)
+    }
+
+    pub fn doubt(&mut self, message: MessageId, retries: bool) {
+        self.entry_mut(message).is_in_doubt = true;
+        self.take_back(message, retries);
+    }
+
+    pub fn refuse(&mut self, message: MessageId, retries: bool) -> Result<(), Breach> {
+        self.take_back(message, retries);
+        self.check_refusal(message)
+    }
+
+    fn take_back(&mut self, message: MessageId, retries: bool) {
+        self.entry_mut(message).status = match retries {
+            true => Status::Unsent,
+            false => Status::GivenUp,
+        };
+    }
+
+    pub fn acknowledge(&mut self, message: MessageId) {
+        let now = self.tick();
+        if message != GHOST {
+            self.entry_mut(message).acknowledged_at.get_or_insert(now);
         }
-        match self.ghosts_delivered + self.ghosts_dropped > self.ghosts_allowed {
-            true => Err((Breach::EndlessGhosts, GHOST)),
+    }
+
+    pub fn sight(&mut self, message: MessageId, sighting: Sighting) -> Result<(), Breach> {
+        if message == GHOST {
+            self.ghosts.insert((sighting.at, sighting.receipt));
+            return self.check_ghosts(0);
+        }
+        let first = Seen {
+            receipt: sighting.receipt,
+            clock: self.tick(),
+            spell: self.spell,
+        };
+        let entry = self.entry_mut(message);
+        if (entry.destination, entry.channel) != (sighting.at, sighting.channel) {
+            return Err(Breach::Misdelivered);
+        }
+        if let Some(seen) = entry.seen {
+            // An offer may have been made before the acknowledgement came, and be read after it.
+            let is_settled = (entry.acknowledged_at).is_some_and(|at| at < sighting.stream_since);
+            let is_excused = sighting.is_flagged && seen.receipt == sighting.receipt && !is_settled;
+            return is_excused.then_some(()).ok_or(Breach::Duplicated);
+        }
+        entry.seen = Some(first);
+        self.delivered += 1;
+        self.check_refusal(message)?;
+        self.check_order(message)
+    }
+
+    /// With `dropped` of them known to be gone for good.
+    pub fn check_ghosts(&self, dropped: u64) -> Result<(), Breach> {
+        match self.ghosts_delivered() + dropped > self.ghosts_allowed {
+            true => Err(Breach::EndlessGhosts),
             false => Ok(()),
         }
     }
 
-    fn deliver(&mut self, node: usize, message: MessageId) -> Result<(), (Breach, MessageId)> {
+    fn check_refusal(&self, message: MessageId) -> Result<(), Breach> {
         let entry = self.entry(message);
-        if entry.destination != node {
-            return Err((Breach::Misdelivered, message));
+        let is_refused = matches!(entry.status, Status::Unsent | Status::GivenUp);
+        match is_refused && !entry.is_in_doubt && entry.seen.is_some() {
+            true => Err(Breach::RefusedYetDelivered),
+            false => Ok(()),
         }
-        if entry.status == Status::Delivered {
-            return Err((Breach::Duplicated, message));
-        }
-        let earlier = entry.previous.map(|previous| self.entry(previous));
-        if let Some(earlier) = earlier.filter(|earlier| earlier.spell == Some(self.spell)) {
-            if earlier.status != Status::Delivered {
-                return Err((Breach::Reordered, message));
+    }
+
+    /// It applies once, at the later of the message's answer and its delivery.
+    fn check_order(&mut self, message: MessageId) -> Result<(), Breach> {
+        let entry = self.entry(message);
+        let (Some(seen), Some(previous), false) = (entry.seen, entry.previous, self.ignores_order)
+        else {
+            return Ok(());
+        };
+        let earlier = self.entry(previous);
+        if earlier.spell.is_some_and(|spell| spell >= seen.spell) {
+            if earlier.seen.is_none_or(|it| it.clock > seen.clock) {
+                return Err(Breach::Reordered);
             }
             self.ordered += 1;
         }
-        self.entries[message as usize - 1].status = Status::Delivered;
-        self.delivered += 1;
         Ok(())
-    }
-
-    fn entry(&self, message: MessageId) -> &Entry {
-        &self.entries[message as usize - 1]
     }
 }
 
@@ -132,38 +290,70 @@ impl Ledger {
 mod tests {
     use super::*;
 
-    fn with_two_messages() -> Ledger {
+    const SEEN: Sighting = Sighting {
+        at: 1,
+        channel: 0,
+        receipt: 7,
+        is_flagged: false,
+        stream_since: 0,
+    };
+    const AGAIN: Sighting = Sighting {
+        is_flagged: true,
+        ..SEEN
+    };
+
+    /// Two that are accepted, and a third that is refused.
+    fn with_messages() -> Ledger {
         let mut ledger = Ledger::default();
         for _ in 0..2 {
-            let message = ledger.issue(Some(0), 1).unwrap();
-            ledger.record(0, Event::Accepted(message)).unwrap();
+            let message = ledger.issue((0, 0), 1, 0, 4).unwrap();
+            ledger.accept(message, true).unwrap();
             ledger.note_generated(message);
         }
+        let refused = ledger.issue((0, 0), 1, 0, 4).unwrap();
+        ledger.refuse(refused, false).unwrap();
         ledger
     }
 
     #[test]
     fn each_wrong_is_named() {
+        let other_receipt = Sighting {
+            receipt: 8,
+            ..AGAIN
+        };
         let cases = [
-            (0, vec![Event::Delivered(1)], Breach::Misdelivered),
-            (1, vec![Event::Delivered(1); 2], Breach::Duplicated),
-            (1, vec![Event::Delivered(2)], Breach::Reordered),
-            (1, vec![Event::Dropped(1)], Breach::Evicted),
-            (1, vec![Event::Delivered(GHOST)], Breach::EndlessGhosts),
+            (vec![(1, Sighting { at: 0, ..SEEN })], Breach::Misdelivered),
+            (vec![(1, SEEN), (1, SEEN)], Breach::Duplicated),
+            (vec![(1, SEEN), (1, other_receipt)], Breach::Duplicated),
+            (vec![(2, SEEN)], Breach::Reordered),
+            (vec![(3, SEEN)], Breach::RefusedYetDelivered),
+            (vec![(GHOST, SEEN)], Breach::EndlessGhosts),
         ];
-        for (node, events, breach) in cases {
-            let mut ledger = with_two_messages();
-            let result = events.into_iter().try_for_each(|e| ledger.record(node, e));
-            assert_eq!(result.unwrap_err().0, breach);
+        for (sightings, breach) in cases {
+            let mut ledger = with_messages();
+            let result = (sightings.into_iter()).try_for_each(|(it, seen)| ledger.sight(it, seen));
+            assert_eq!(result, Err(breach));
         }
     }
 
     #[test]
+    fn a_flagged_repeat_is_excused_until_its_acknowledgement_is_answered() {
+        let mut ledger = with_messages();
+        assert_eq!(ledger.sight(1, SEEN).and(ledger.sight(1, AGAIN)), Ok(()));
+        ledger.acknowledge(1);
+        let later = Sighting {
+            stream_since: ledger.tick(),
+            ..AGAIN
+        };
+        assert_eq!(ledger.sight(1, later), Err(Breach::Duplicated));
+    }
+
+    #[test]
     fn order_is_not_owed_across_a_wrong_table() {
-        let mut ledger = with_two_messages();
+        let mut ledger = with_messages();
         ledger.note_table(false, true);
         ledger.note_table(true, false);
-        assert_eq!(ledger.record(1, Event::Delivered(2)), Ok(()));
-        assert_eq!(ledger.owed().collect::<Vec<_>>(), [1]);
+        assert_eq!(ledger.sight(2, SEEN), Ok(()));
+        assert_eq!(ledger.open().collect::<Vec<_>>(), [1]);
     }
 }

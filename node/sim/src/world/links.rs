@@ -1,44 +1,40 @@
 //! Connections: the handshake, snapshots in flight, and ends that hang up one at a time.
 
-use super::{Task, World};
+use super::{Case, Task, World};
+use crate::message::MAX_BODY_BYTES;
 use crate::topology::Port;
-use snaptree_protocol::flaw::{self, Flaw};
-use snaptree_protocol::link::{ConnectionId, Gate, Session, Update};
+use crate::{Breach, Failure};
+use snaptree_core::{Opened, Remote, Snapshot};
 use std::collections::VecDeque;
 
 /// Numbers the dials of one link.
 type Serial = u32;
 
-/// One node's bookkeeping for one link.
+/// What a shell knows of one link.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct End {
-    /// Only the parent's is used.
-    gate: Gate,
     /// The connection that this end is on, or as a child has dialled.
     serial: Option<Serial>,
     /// From the handshake on.
-    pub session: Option<Session>,
+    opened: Option<Opened>,
+    pub has_snapshot: bool,
 }
 
 #[derive(Clone, Debug)]
-#[expect(
-    clippy::large_enum_variant,
-    reason = "nearly every packet is an update"
-)]
 pub(crate) enum Packet {
-    /// From the child, with the id of its process.
+    /// From the child, and then from the parent, with the id of its process.
     Hello(u64),
-    Welcome,
-    Update(Update),
+    Snapshot(Box<Snapshot>),
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Connection {
     serial: Serial,
-    /// What the parent's gate calls it, and in which life of the parent.
-    admitted: Option<(ConnectionId, u64)>,
     /// An end has left. The other finds out in its own time, and data may still arrive.
     is_broken: bool,
+    /// At the child and at the parent: what the core calls it, and in which of its lives.
+    admitted: [Option<(Opened, u64)>; 2],
+    packets_read: [u64; 2],
     /// To the child, and to the parent.
     pub in_flight: [VecDeque<Packet>; 2],
 }
@@ -85,12 +81,15 @@ impl World {
         connections.any(|it| !it.in_flight[way].is_empty())
     }
 
-    /// Whether an end has a dead connection to notice, or as a child has none.
+    /// Whether an end has a dead connection to notice, or as a child has none. Dials that a parent
+    /// would refuse for ever are left out, so that a world can come to rest.
     pub(super) fn needs_mending(&self, port: Port) -> bool {
         let child = self.tree.child_of(port);
+        let is_willing = |(at, link): Port| self.processes[at].core.may_dial(link);
         match self.processes[port.0].ends[port.1].serial {
             Some(serial) => self.wires[child].is_broken(serial),
-            None => child == port.0 && !self.wires[child].is_cut,
+            None if child != port.0 || self.wires[child].is_cut => false,
+            None => is_willing(port) && is_willing(self.tree.across(port)),
         }
     }
 
@@ -114,19 +113,22 @@ impl World {
     }
 
     pub(super) fn hang_up(&mut self, port: Port) {
-        let end = self.end(port);
-        let Some(serial) = end.serial.take() else {
+        let End { serial, opened, .. } = std::mem::take(self.end(port));
+        let Some(serial) = serial else {
             return;
         };
-        end.gate.live().map(|live| end.gate.close(live));
-        end.session = None;
         self.note(|world| format!("{} hangs up", world.describe_port(port)));
         self.sever(port, serial);
-        let process = &mut self.processes[port.0];
-        process.node.disconnect(port.1);
-        process.needs_refresh = true;
-        process.wake_all();
-        self.disturb(port.0);
+        if let Some(opened) = opened {
+            (self.processes[port.0].core).close(opened, "the connection broke");
+            self.disturb(port.0);
+        }
+    }
+
+    pub(super) fn note_closed(&mut self, at: usize, opened: Opened) {
+        if self.end((at, opened.link)).opened == Some(opened) {
+            self.hang_up((at, opened.link));
+        }
     }
 
     fn sever(&mut self, port: Port, serial: Serial) {
@@ -161,26 +163,53 @@ impl World {
         }
     }
 
-    /// Sends a snapshot on each link that has news, or as a heartbeat on every link.
-    pub(super) fn send_snapshots(&mut self, at: usize, is_heartbeat: bool) {
-        for link in 0..self.tree.degree(at) {
-            let process = &mut self.processes[at];
-            let Some(session) = &mut process.ends[link].session else {
-                continue;
-            };
-            let node = &process.node;
-            let (own, advert) = (node.snapshot(link), &node.routing.told[link]);
-            let theirs = node.state.links[link].view.as_ref();
-            if is_heartbeat || session.has_news(&own, advert, theirs) {
-                let update = session.encode(&own, advert);
-                self.snapshots += 1;
-                if let (Some(adverts), Some(set)) = (&mut self.adverts, &update.reachable) {
-                    adverts[at].0 += 1;
-                    adverts[at].1 += set.len() as u64;
-                }
-                self.post((at, link), Packet::Update(update));
-            }
+    pub(super) fn note_transmit(&mut self, at: usize, opened: Opened) {
+        let end = self.end((at, opened.link));
+        end.has_snapshot |= end.opened == Some(opened);
+        self.stir(Task::Transmit((at, opened.link)));
+    }
+
+    /// Sends the snapshot that the core has said it has.
+    pub(super) fn transmit(&mut self, port: Port) -> Result<(), Failure> {
+        let end = self.end(port);
+        let (true, Some(opened)) = (std::mem::take(&mut end.has_snapshot), end.opened) else {
+            return Ok(());
+        };
+        let core = &mut self.processes[port.0].core;
+        let Some(snapshot) = core.poll_snapshot(opened) else {
+            let is_closed = core.opened(port.1).is_none();
+            self.disturb(port.0);
+            return is_closed.then_some(()).ok_or_else(|| self.silence(port));
+        };
+        self.snapshots += 1;
+        self.cases[Case::Stall as usize] += u64::from(snapshot.is_stalled);
+        if let (Some(adverts), Some(set)) = (&mut self.adverts, &snapshot.update.reachable) {
+            adverts[port.0].0 += 1;
+            adverts[port.0].1 += set.len() as u64;
         }
+        self.post(port, Packet::Snapshot(Box::new(snapshot)));
+        Ok(())
+    }
+
+    /// Whatever the disk does, a heartbeat leaves on every connection.
+    pub(super) fn check_heartbeat(&self, at: usize) -> Result<(), Failure> {
+        let mut ends = self.processes[at].ends.iter();
+        let silent = ends.position(|end| end.opened.is_some() && !end.has_snapshot);
+        silent.map_or(Ok(()), |link| Err(self.silence((at, link))))
+    }
+
+    fn silence(&self, port: Port) -> Failure {
+        let end = self.describe_port(port);
+        Breach::Silent.because(format!("{end} owes a snapshot and sends none"))
+    }
+
+    /// Has `port` send its present state now, although it may be no news.
+    pub fn repeat_snapshot(&mut self, port: Port) -> Result<(), Failure> {
+        if let Some(connection) = self.processes[port.0].core.expose(port.1).connection {
+            connection.is_due = true;
+            self.end(port).has_snapshot = true;
+        }
+        self.apply(super::Action::Transmit(port))
     }
 
     /// Hands `port` the next packet of one of its link's connections, old or new.
@@ -189,83 +218,78 @@ impl World {
         let wire = &mut self.wires[child];
         let count = wire.connections.len();
         let mut order = (0..count).map(|index| (index + usize::from(pick)) % count);
-        let Some(index) = order.find(|&it| !wire.connections[it].in_flight[way].is_empty()) else {
+        // What is left on a dead connection tends to come late.
+        let is_ready =
+            |it: &Connection| !it.in_flight[way].is_empty() && (pick < 24 || !it.is_broken);
+        let Some(index) = order.find(|&it| is_ready(&wire.connections[it])) else {
             return;
         };
         let connection = &mut wire.connections[index];
-        let (serial, admitted) = (connection.serial, connection.admitted);
-        let packet = connection.in_flight[way].pop_front();
+        connection.packets_read[way] += 1;
+        let (serial, read) = (connection.serial, connection.packets_read[way]);
         let process = &self.processes[port.0];
-        let end = &process.ends[port.1];
-        let is_live = match admitted.filter(|_| port.0 != child) {
-            Some((name, life)) => life == process.incarnation && end.gate.live() == Some(name),
-            None => end.serial == Some(serial),
-        };
-        match packet {
-            Some(Packet::Hello(process)) => self.admit(port, serial, process),
-            Some(Packet::Welcome) if is_live => self.open(port),
-            Some(Packet::Update(update)) if is_live || flaw::is_on(Flaw::LateDataBelieved) => {
-                self.observe(port, update);
+        // A socket does not outlive its process.
+        let admitted = connection.admitted[way].filter(|it| it.1 == process.incarnation);
+        let is_live = process.ends[port.1].serial == Some(serial);
+        match (connection.in_flight[way].pop_front(), admitted) {
+            (Some(Packet::Hello(process)), _) if is_live || port.0 != child => {
+                self.admit(port, serial, process);
+            }
+            (Some(Packet::Snapshot(snapshot)), Some((opened, _))) => {
+                self.late_packets += u64::from(!is_live);
+                self.observe(port, opened, *snapshot, read);
             }
             _ => self.late_packets += 1,
         }
         self.wires[child].sweep();
     }
 
-    fn admit(&mut self, port: Port, serial: Serial, process: u64) {
-        let mut gate = self.end(port).gate.clone();
-        let Some(name) = gate.admit(process) else {
+    fn admit(&mut self, port: Port, serial: Serial, process_id: u64) {
+        let remote = Remote {
+            process_id,
+            address: String::new(),
+            heartbeat_ms: 0,
+            max_body_bytes: MAX_BODY_BYTES,
+        };
+        self.disturb(port.0);
+        let process = &mut self.processes[port.0];
+        let life = process.incarnation;
+        let Ok(opened) = process.core.admit(port.1, remote) else {
             return self.sever(port, serial);
         };
-        self.hang_up(port);
-        let end = self.end(port);
-        (end.gate, end.serial) = (gate, Some(serial));
-        let life = self.processes[port.0].incarnation;
-        let wire = &mut self.wires[self.tree.child_of(port)];
-        if let Some(connection) = wire.connection(serial) {
-            connection.admitted = Some((name, life));
+        let (child, way) = self.way_to(port);
+        if port.0 != child {
+            self.hang_up(port);
+            self.end(port).serial = Some(serial);
+            self.post(port, Packet::Hello(life));
         }
-        self.post(port, Packet::Welcome);
-        self.open(port);
+        self.end(port).opened = Some(opened);
+        if let Some(connection) = self.wires[child].connection(serial) {
+            connection.admitted[way] = Some((opened, life));
+        }
+        self.note(|world| format!("{} is connected", world.describe_port(port)));
         self.stir(Task::Mend(port));
     }
 
-    fn open(&mut self, port: Port) {
-        self.note(|world| format!("{} is connected", world.describe_port(port)));
-        self.end(port).session = Some(Session::default());
+    fn observe(&mut self, port: Port, opened: Opened, snapshot: Snapshot, packets_read: u64) {
+        let is_traced = self.trace.is_some() && self.traces_views;
+        let before = is_traced.then(|| self.link(port).view.clone());
+        let core = &mut self.processes[port.0].core;
+        core.note_bytes_read(opened, packets_read);
+        core.note_arrival(opened, &snapshot.signs);
+        core.observe(opened, snapshot);
         self.disturb(port.0);
-    }
-
-    fn observe(&mut self, port: Port, update: Update) {
-        let (at, link) = port;
-        let process = &mut self.processes[at];
-        let Some(session) = &mut process.ends[link].session else {
-            return;
-        };
-        let Ok((view, advert)) = session.decode(update) else {
-            return self.hang_up(port);
-        };
-        let node = &mut process.node;
-        let was_up = node.state.links[link].is_up();
-        let is_news = self.trace.is_some() && node.state.links[link].view.as_ref() != Some(&view);
-        process.needs_refresh |= node.routing.hear(link, advert) || !was_up;
-        node.observe(link, view);
-        match was_up {
-            true => process.agenda.wake_link(node, link),
-            false => process.agenda.wake_all(node),
-        }
-        self.disturb(at);
-        if is_news && self.traces_views {
+        if before.is_some_and(|before| before != self.link(port).view) {
             self.note(|world| {
                 let (notation, view) = (world.notation(), &world.link(port).view);
                 let view = view.as_ref().map(|view| notation.view(view));
-                let (name, neighbour) = (world.tree.name(at), notation.neighbour(port));
+                let (name, neighbour) = (world.tree.name(port.0), notation.neighbour(port));
                 format!("{name} sees {neighbour}: {}", view.unwrap_or_default())
             });
         }
     }
 
-    pub(super) fn describe_port(&self, port: Port) -> String {
+    fn describe_port(&self, port: Port) -> String {
         let neighbour = self.notation().neighbour(port);
         format!("{}, on its link to {neighbour},", self.tree.name(port.0))
     }

@@ -1,13 +1,20 @@
-//! One simulated process: the engine, driven as the daemon drives it.
+//! One simulated process: a core, and the shell that carries out its effects.
 
-use super::World;
+use super::consumers::{Consumer, Habits};
+use super::disk::{Disk, Job};
 use super::links::End;
-use super::queues::{Capacity, Event, Queues};
-use crate::message;
+use super::producers::Producer;
+use super::{Case, Task, World, limits};
+use crate::message::{self, CHANNELS, GHOST};
 use crate::notation::wrong_routes;
-use crate::topology::{Topology, id};
 use crate::{Breach, Failure};
-use snaptree_protocol::{Agenda, Buffer, Firing, Frame, Node, Rule, State};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+use snaptree_core::{Core, Effect, Limits, Members, Recovery, Settings, Usage};
+use snaptree_protocol::{Buffer, Firing, NodeId, Rule};
+use std::sync::Arc;
+
+/// Far above a core's other waits, so that those pass without a heartbeat.
+const HEARTBEAT_MS: u32 = 20_000;
 
 /// Which buffer of a node takes the next step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,55 +26,69 @@ pub(crate) enum Turn {
     Only(Buffer),
 }
 
-#[derive(Clone, Debug)]
+/// How a process ends, and starts again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Crash {
+    /// Whether the commit that is under way reaches the disk.
+    pub lands: bool,
+    pub is_power_cut: bool,
+    /// Draws the limits that it starts with, if they change.
+    pub limits_seed: Option<u32>,
+}
+
+#[derive(Clone)]
 pub(crate) struct Process {
-    pub node: Node,
-    pub queues: Queues,
+    pub core: Core,
+    pub disk: Disk,
     pub ends: Vec<End>,
-    pub agenda: Agenda,
-    /// What a restart finds. It is kept only in worlds with crashes, as copying it is slow.
-    pub stored: Option<(State, Queues)>,
+    pub producers: Vec<Producer>,
+    pub consumers: Vec<Consumer>,
     pub incarnation: u64,
     /// Something has happened since the node last found no rule enabled.
     pub is_awake: bool,
-    /// Something has happened since the node last stored its state and sent its snapshots.
+    /// Something has happened since the node's last turn ended.
     pub is_dirty: bool,
-    pub needs_refresh: bool,
-    /// A fault keeps the routing table from being recomputed.
-    pub holds_table: bool,
     pub is_stalled: bool,
+    /// `None` if it is to be measured anew, and not judged.
+    pub usage: Option<Usage>,
+    table_changes: u64,
     table_is_wrong: bool,
     /// Since anything last came from outside.
     steps_alone: usize,
 }
 
+/// A core on what `disk` holds. Each has its own `seed`.
+fn start(members: Members, limits: Limits, disk: Option<&Disk>, seed: u64) -> Core {
+    let settings = Settings {
+        limits,
+        has_store: disk.is_some(),
+        heartbeat_ms: HEARTBEAT_MS,
+    };
+    let mut recovery = Recovery::new(&settings, Arc::new(members));
+    for (key, record) in disk.into_iter().flat_map(Disk::records) {
+        recovery.visit(key, Some(record));
+    }
+    recovery.finish(SmallRng::seed_from_u64(seed).random())
+}
+
 impl Process {
-    pub fn new(tree: &Topology, at: usize, capacity: Capacity) -> Self {
-        let node = tree.new_node(at);
+    pub fn new(members: Members, limits: Limits, has_store: bool, habits: Habits) -> Self {
+        let (disk, seed) = (Disk::default(), members.identity().id.0.into());
         Self {
-            queues: Queues::new(capacity),
-            ends: vec![End::default(); node.degree()],
-            agenda: Agenda::new(&node),
-            node,
-            stored: None,
+            ends: vec![End::default(); members.identity().neighbours.len()],
+            core: start(members, limits, has_store.then_some(&disk), seed),
+            disk,
+            producers: Vec::new(),
+            consumers: vec![Consumer::default(); CHANNELS.len() * habits.per_channel],
             incarnation: 0,
-            is_awake: false,
-            is_dirty: false,
-            needs_refresh: false,
-            holds_table: false,
+            is_awake: true,
+            is_dirty: true,
             is_stalled: false,
+            usage: None,
+            table_changes: 0,
             table_is_wrong: false,
             steps_alone: 0,
         }
-    }
-
-    pub fn wake_all(&mut self) {
-        self.agenda.wake_all(&self.node);
-    }
-
-    fn enabled(&self) -> Option<(Buffer, Rule)> {
-        let rule_of = |buffer| Some((buffer, self.node.enabled(buffer, &self.queues)?));
-        self.node.buffers().find_map(rule_of)
     }
 }
 
@@ -76,176 +97,198 @@ impl World {
     pub(super) fn disturb(&mut self, at: usize) {
         let process = &mut self.processes[at];
         (process.is_awake, process.is_dirty, process.steps_alone) = (true, true, 0);
-        self.stir(super::Task::Run(at));
+        self.stir(Task::Run(at));
+    }
+
+    /// Carries out what the core asks for, and holds it to its bounds.
+    pub(super) fn attend(&mut self, at: usize, rule: Option<Rule>) -> Result<(), Failure> {
+        while let Some(effect) = self.processes[at].core.poll_effect() {
+            match effect {
+                Effect::Commit(changes) => self.give_disk(at, Job::Commit(changes)),
+                Effect::Fetch(keys) => self.give_disk(at, Job::Fetch(keys)),
+                Effect::Transmit(opened) => self.note_transmit(at, opened),
+                Effect::Close(opened, _) => self.note_closed(at, opened),
+                Effect::Admitted(call) => self.note_admitted(at, call),
+                Effect::Answer(call, outcomes) => self.take_answer(at, call, &outcomes)?,
+                Effect::Offer(consumer) => self.note_offer(at, consumer),
+                Effect::Stored(call, outcome) => self.note_stored(at, call, outcome.is_ok()),
+                Effect::Resent(_, report) => self.cases[Case::Resent as usize] += report.messages,
+                Effect::Alive(_) => {}
+            }
+        }
+        let process = &self.processes[at];
+        if process.table_changes != process.core.table_changes() {
+            self.note_table(at);
+        }
+        self.check_bounds(at, rule)
+    }
+
+    fn give_disk(&mut self, at: usize, job: Job) {
+        self.processes[at].disk.jobs.push_back(job);
+        self.stir(Task::Disk(at));
+    }
+
+    fn check_bounds(&mut self, at: usize, rule: Option<Rule>) -> Result<(), Failure> {
+        let process = &mut self.processes[at];
+        let (core, mut usage) = (&process.core, process.core.usage());
+        if !self.has_stores {
+            usage.cache_bytes = 0;
+        }
+        let before = process.usage.replace(usage).unwrap_or(usage);
+        let most_runs = 3 * core.node().degree() + 2 + process.consumers.len();
+        let overgrown = limits::overgrown(&before, &usage, core.limits(), rule)
+            .or((usage.fetched_runs > most_runs).then_some("read-ahead"));
+        overgrown.map_or(Ok(()), |queue| {
+            let name = self.tree.name(at);
+            Err(Breach::Overfull.because(format!("{name} holds too much in its {queue}")))
+        })
+    }
+
+    pub(super) fn note_table(&mut self, at: usize) {
+        let process = &mut self.processes[at];
+        process.table_changes = process.core.table_changes();
+        let is_wrong = wrong_routes(&self.tree, process.core.node())
+            .next()
+            .is_some();
+        let was_wrong = std::mem::replace(&mut process.table_is_wrong, is_wrong);
+        self.ledger.note_table(was_wrong, is_wrong);
     }
 
     pub fn step(&mut self, at: usize, turn: Turn) -> Result<Option<Firing>, Failure> {
-        self.refresh(at);
-        let Process {
-            node,
-            queues,
-            agenda,
-            ..
-        } = &mut self.processes[at];
-        let drawn = &mut self.last_fresh;
+        let (core, drawn) = (&mut self.processes[at].core, &mut self.last_fresh);
         let mut fresh = || {
             *drawn += 1;
             *drawn
         };
+        let in_ext = core.node().state.ext.clone();
         let firing = match turn {
-            Turn::Agenda => agenda.step(node, queues, &mut fresh),
-            Turn::Only(buffer) => node.step(buffer, queues, &mut fresh),
+            Turn::Agenda => core.step(None, &mut fresh),
+            Turn::Only(buffer) => core.step(Some(buffer), &mut fresh),
             Turn::From(first) => {
+                let node = core.node();
                 let first = usize::from(first) % (2 * node.degree() + 1);
-                let mut order = node.buffers().skip(first).chain(node.buffers().take(first));
-                order.find_map(|buffer| node.step(buffer, queues, &mut fresh))
+                let order = node.buffers().skip(first).chain(node.buffers().take(first));
+                let due = { order }.find(|&buffer| core.enabled(buffer).is_some());
+                let firing = due.and_then(|buffer| core.step(Some(buffer), &mut fresh));
+                firing.or_else(|| core.step(None, &mut fresh))
             }
         };
+        self.attend(at, firing.map(|firing| firing.rule))?;
         match firing {
-            Some(firing) => self.after_step(at, turn, firing)?,
+            Some(firing) => self.after_step(at, firing)?,
             None if matches!(turn, Turn::Only(_)) => {}
-            None => self.fall_asleep(at, turn)?,
+            None => self.fall_asleep(at)?,
         }
-        Ok(firing)
+        let evicted = in_ext.filter(|_| firing.is_some_and(|it| it.rule == Rule::Evict));
+        let mut evicted = evicted.iter().flat_map(|it| message::in_body(&it.body));
+        match evicted.find(|&message| message != GHOST) {
+            Some(valid) => Err(self.wronged(at, valid, Breach::Evicted)),
+            None => Ok(firing),
+        }
     }
 
-    fn after_step(&mut self, at: usize, turn: Turn, firing: Firing) -> Result<(), Failure> {
+    fn after_step(&mut self, at: usize, firing: Firing) -> Result<(), Failure> {
         self.firings[firing.rule as usize] += 1;
-        self.note(|world| world.notation().firing(&world.processes[at].node, firing));
+        self.note(|world| world.notation().firing(world.node(at), firing));
         let process = &mut self.processes[at];
         process.is_dirty = true;
         process.steps_alone += 1;
-        if turn != Turn::Agenda {
-            process.wake_all();
-        }
-        if let Some(message) = process.queues.generated.take() {
-            self.ledger.note_generated(message);
-        }
-        let (node, queues) = (&mut process.node, &process.queues);
-        process.needs_refresh |= node.routing.set_inbox_full(queues.inbox_is_full());
-        let buffers = 2 * self.tree.degree(at) + 1;
-        let name = || self.tree.name(at);
-        if node.frames().count() > buffers || queues.parking_used() > queues.capacity.parking {
-            return Err(Breach::Overfull.because(format!("{} holds too many frames", name())));
-        }
-        if process.steps_alone > 100 * buffers {
-            let detail = format!(
-                "{} fires rules without end while its views stand still",
-                name()
-            );
+        if process.steps_alone > 100 * (2 * self.tree.degree(at) + 1) {
+            let name = self.tree.name(at);
+            let detail = format!("{name} fires rules without end while its views stand still");
             return Err(Breach::Restless.because(detail));
         }
-        if firing.rule == Rule::Deliver {
-            self.stir(super::Task::Consume(at));
+        match (firing.rule, firing.buffer) {
+            (Rule::Generate, Buffer::Out(link)) => {
+                let frame = process.core.node().state.links[link].output.iter();
+                let messages = frame.flat_map(|frame| message::in_body(&frame.body));
+                messages.for_each(|message| self.ledger.note_generated(message));
+            }
+            (Rule::Discard | Rule::Evict | Rule::EraseUnsendable, _) => {
+                self.ledger.ghosts_dropped += 1;
+                // A crash may bring a dropped ghost back.
+                let dropped = if self.has_stores {
+                    0
+                } else {
+                    self.ledger.ghosts_dropped
+                };
+                let checked = self.ledger.check_ghosts(dropped);
+                checked.map_err(|breach| self.wronged(at, GHOST, breach))?;
+            }
+            _ => {}
         }
         Ok(())
     }
 
-    fn fall_asleep(&mut self, at: usize, turn: Turn) -> Result<(), Failure> {
-        self.processes[at].is_awake = false;
-        if turn == Turn::Agenda
-            && let Some((buffer, rule)) = self.processes[at].enabled()
-        {
-            let buffer = self.notation().buffer(at, buffer);
-            let detail = format!("{rule} is enabled at {buffer}, and the agenda is empty");
-            return Err(Breach::MissedWake.because(detail));
-        }
-        Ok(())
+    fn fall_asleep(&mut self, at: usize) -> Result<(), Failure> {
+        let process = &mut self.processes[at];
+        process.is_awake = false;
+        let rule_of = |buffer| Some((buffer, process.core.enabled(buffer)?));
+        let Some((buffer, rule)) = process.core.node().buffers().find_map(rule_of) else {
+            return Ok(());
+        };
+        let buffer = self.notation().buffer(at, buffer);
+        let detail = format!("{rule} is enabled at {buffer}, and the agenda is empty");
+        Err(Breach::MissedWake.because(detail))
     }
 
-    pub(super) fn refresh(&mut self, at: usize) {
+    /// As the daemon does, it takes another turn only if the core says that it has work.
+    pub(super) fn end_turn(&mut self, at: usize) {
         let process = &mut self.processes[at];
-        if !std::mem::take(&mut process.needs_refresh) {
-            return;
-        }
-        process.node.refresh_adverts();
-        if !process.holds_table && process.node.refresh_table() {
-            self.table_changed(at);
+        process.core.end_turn();
+        (process.is_dirty, process.is_awake) = (process.core.has_work(), process.core.has_work());
+        self.stir(Task::Run(at));
+        self.stir(Task::Timer(at));
+        // A node dials, and its senders go on, only while its store works.
+        self.stir(Task::Produce(at));
+        for port in (0..self.tree.degree(at)).map(|link| (at, link)) {
+            if self.processes[at].core.opened(port.1).is_none() {
+                self.stir(Task::Mend(port));
+                self.stir(Task::Mend(self.tree.across(port)));
+            }
         }
     }
 
-    pub fn table_changed(&mut self, at: usize) {
-        let process = &mut self.processes[at];
-        let is_wrong = wrong_routes(&self.tree, &process.node).next().is_some();
-        let was_wrong = std::mem::replace(&mut process.table_is_wrong, is_wrong);
-        self.ledger.note_table(was_wrong, is_wrong);
-        process.wake_all();
+    /// Lets time pass until the node's next heartbeat, or only until its next deadline.
+    pub(super) fn pass_time(&mut self, at: usize, is_heartbeat: bool) {
+        let core = &mut self.processes[at].core;
+        let was_paced = !core.node().may_give_up();
+        core.set_time(match is_heartbeat {
+            true => core.next_heartbeat(),
+            false => core.deadline(),
+        });
+        core.handle_timeout();
+        self.cases[Case::PacedGiveUp as usize] += u64::from(was_paced && is_heartbeat);
         self.disturb(at);
     }
 
-    /// Stores the steps since the last commit as one write, and lets the clients learn of them.
-    pub fn commit(&mut self, at: usize) -> Result<(), Failure> {
+    /// An operator sends the absentee's dead letters to another node.
+    pub fn resend(&mut self, at: usize, to: NodeId) {
         let process = &mut self.processes[at];
-        let mut events = process.queues.events.drain(..);
-        let result = events.try_for_each(|event| self.ledger.record(at, event));
-        drop(events);
-        if let Some((state, queues)) = &mut process.stored {
-            state.links.clone_from(&process.node.state.links);
-            state.ext.clone_from(&process.node.state.ext);
-            queues.clone_from(&process.queues);
-        }
-        result.map_err(|(breach, message)| {
-            let (name, message) = (self.tree.name(at), self.notation().message(message));
-            breach.because(match breach {
-                Breach::Duplicated => format!("{name} delivered {message} twice"),
-                Breach::Misdelivered => format!("{name} delivered {message}, which is not for it"),
-                Breach::Reordered => format!("{name} delivered {message} before an earlier one"),
-                Breach::Evicted => format!("{name} threw away {message}, which is valid"),
-                _ => format!("{name} met more ghosts than the fault left behind"),
-            })
-        })
+        (process.core).resend(Some(self.tree.member_name(self.tree.len())), Some(to));
+        self.disturb(at);
     }
 
     /// Kills a process and starts it again from its store, without views, routes or connections.
-    pub(super) fn crash(&mut self, at: usize) {
-        let Some((state, queues)) = self.processes[at].stored.clone() else {
+    pub(super) fn crash(&mut self, at: usize, crash: Crash) {
+        if !self.has_stores {
             return;
-        };
+        }
         self.crashes += 1;
-        for link in 0..self.tree.degree(at) {
-            self.hang_up((at, link));
-        }
+        self.cases[Case::PowerCut as usize] += u64::from(crash.is_power_cut);
+        self.cases[Case::OtherLimits as usize] += u64::from(crash.limits_seed.is_some());
+        self.drop_producers(at);
+        self.drop_consumers(at);
+        (0..self.tree.degree(at)).for_each(|link| self.hang_up((at, link)));
+        let members = self.tree.members(at, self.has_absentee);
         let process = &mut self.processes[at];
-        process.node = self.tree.new_node(at);
-        (process.node.state, process.queues) = (state, queues);
-        for link in &mut process.node.state.links {
-            (link.view, link.up) = (None, false);
-        }
-        let is_full = process.queues.inbox_is_full();
-        process.node.routing.set_inbox_full(is_full);
-        process.ends.fill(End::default());
-        process.agenda = Agenda::new(&process.node);
+        process.disk.interrupt(crash.lands, crash.is_power_cut);
+        let other = |seed: u32| limits::draw(&mut SmallRng::seed_from_u64(seed.into()));
+        let limits = crash.limits_seed.map_or(*process.core.limits(), other);
         process.incarnation += 1;
-        (process.holds_table, process.needs_refresh) = (false, true);
-        self.table_changed(at);
-        self.stir(super::Task::Consume(at));
-    }
-
-    pub(super) fn send(&mut self, from: usize, to: usize) {
-        let Some(message) = self.ledger.issue(Some(from), to) else {
-            return;
-        };
-        let process = &mut self.processes[from];
-        process.queues.outbox.push_back(Frame {
-            destination: id(to),
-            colour: 0,
-            body: message::body(message),
-        });
-        process.queues.events.push(Event::Accepted(message));
-        process.agenda.wake_route(&process.node, id(to));
-        self.disturb(from);
-    }
-
-    pub(super) fn consume(&mut self, at: usize) {
-        let process = &mut self.processes[at];
-        let queues = &mut process.queues;
-        let was_full = queues.inbox_is_full();
-        queues.inbox = queues.inbox.saturating_sub(1);
-        if was_full {
-            let is_full = queues.inbox_is_full();
-            process.needs_refresh |= process.node.routing.set_inbox_full(is_full);
-            process.wake_all();
-            self.disturb(at);
-        }
+        let seed = process.incarnation << 32 | at as u64;
+        process.core = start(members, limits, Some(&process.disk), seed);
+        process.usage = None;
+        self.note_table(at);
     }
 }

@@ -108,6 +108,72 @@ fn each_shortcut_of_a_driver_duplicates_a_message() {
 }
 
 #[test]
+fn showing_what_is_not_stored_loses_or_repeats_a_message() {
+    simulator_finds(Flaw::AnswerBeforeCommit, Breach::Lost);
+    simulator_finds(Flaw::OfferBeforeCommit, Breach::Duplicated);
+    simulator_finds(Flaw::StartIsTrusted, Breach::Duplicated);
+}
+
+#[test]
+fn without_reading_ahead_what_is_on_disk_stays_there() {
+    simulator_finds(Flaw::NoReadAhead, Breach::Deadlock);
+}
+
+#[test]
+fn without_turns_a_waiting_sender_starves() {
+    simulator_finds(Flaw::NewestSenderFirst, Breach::Starved);
+}
+
+#[test]
+fn lower_limits_that_apply_to_a_backlog_destroy_it() {
+    simulator_finds(Flaw::LimitsApplyToWhatExists, Breach::Evicted);
+}
+
+#[test]
+fn a_key_without_its_destination_drops_a_message() {
+    simulator_finds(Flaw::KeysIgnoreScope, Breach::Lost);
+}
+
+#[test]
+fn a_commit_in_doubt_that_is_called_refused_arrives_twice() {
+    simulator_finds(Flaw::DoubtIsRefusal, Breach::Duplicated);
+}
+
+#[test]
+fn a_full_disk_that_is_kept_quiet_stops_other_pairs() {
+    simulator_finds(Flaw::StallIsSilent, Breach::NotIsolated);
+}
+
+#[test]
+fn a_sender_to_its_own_node_that_is_not_woken_hangs() {
+    simulator_finds(Flaw::RoomGoesUnnoticed, Breach::Deadlock);
+}
+
+#[test]
+fn a_lineage_that_is_not_repeated_bars_a_link_for_good() {
+    simulator_finds(Flaw::LineageIsSentOnce, Breach::Deadlock);
+}
+
+#[test]
+fn a_heartbeat_that_waits_for_the_disk_is_missed() {
+    simulator_finds(Flaw::HeartbeatWaitsForDisk, Breach::Silent);
+}
+
+#[test]
+fn unpaced_giving_up_chases_its_own_token() {
+    scenario_finds(Flaw::GiveUpIsUnpaced, "give-up-is-paced", Breach::Livelock);
+}
+
+#[test]
+fn an_escort_that_passes_full_parking_breaks_the_order() {
+    scenario_finds(
+        Flaw::EscortPassesFullParking,
+        "escort-through-full-parking",
+        Breach::Reordered,
+    );
+}
+
+#[test]
 fn a_failing_run_is_cut_down_to_a_few_steps() {
     let seed = simulator_finds(Flaw::NoHusk, Breach::Duplicated);
     let found = flaw::with(Flaw::NoHusk, || explain(&Settings::default(), seed)).unwrap();

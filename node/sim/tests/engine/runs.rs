@@ -13,6 +13,9 @@ fn thousands_of_runs_pass_and_meet_every_rule_and_case() {
     for (rule, times) in tally.firings() {
         assert!(times > 0, "{rule} never fired");
     }
+    for (case, times) in tally.cases() {
+        assert!(times > 0, "there were no {}", case.meaning());
+    }
     let cases = [
         tally.delivered_in_order,
         tally.ghosts_delivered,

@@ -48,7 +48,7 @@ fn what_breaks_the_printed_rules_ends_in_delivery() {
 
 #[test]
 fn the_safeguards_hold() {
-    play_all("safeguards", 10);
+    play_all("safeguards", 12);
 }
 
 #[test]

@@ -1,218 +1,112 @@
-//! `Messaging`: sending and receiving.
+//! `Messaging`. It stands in for the generated server, which cannot read and write in place.
 
-mod bulk;
-mod server;
+mod receive;
+mod results;
+mod send;
 
-use super::{check_channel, confirm, stopping, until_shutdown};
 use crate::config::Config;
-use crate::driver::{Handle, Stored};
-use crate::queues::ConsumerId;
-use crate::queues::intake::{Submission, not_stored, refusal};
-use bulk::{EncodedBatch, Offers};
-use futures_util::{Stream, StreamExt};
-
-use snaptree_proto::v1::{
-    AckRequest, AckResponse, ReceiveRequest, SendRequest, SendResponse, SendResult, SendResults,
-};
-use std::ops::Range;
-use std::pin::Pin;
+use crate::shell::Handle;
+use crate::transport::{Account, grpc_response};
+use futures_util::FutureExt;
+use results::Explainer;
+use snaptree_proto::codec::Codec;
+use snaptree_proto::framing::Inbound;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
-use tokio::sync::{Notify, mpsc};
-use tokio::time::{Instant, timeout_at};
-use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
-use tonic::codegen::BoxStream;
-use tonic::{Code, Request, Response, Status, Streaming};
-
-/// How long `Send` waits for room before it refuses.
-const SEND_PATIENCE: Duration = Duration::from_millis(100);
-
-/// How many batches of one stream may wait for a commit, or for the client to read their results.
-const MAX_UNANSWERED_BATCHES: usize = 32;
+use tonic::body::Body;
+use tonic::codegen::{BoxFuture, http};
+use tonic::server::{Grpc, NamedService};
+use tonic::{Code, Status};
+use tower::service_fn;
 
 #[derive(Clone)]
 pub struct Service {
-    driver: Handle,
-    room: Arc<Notify>,
+    shell: Handle,
+    explainer: Arc<Explainer>,
     max_payload: usize,
+    max_request_bytes: usize,
     shutdown: CancellationToken,
 }
 
-/// Results, some of which wait for their messages to be stored.
-struct Tentative {
-    results: Vec<SendResult>,
-    commits: Vec<(Range<usize>, Stored)>,
-}
-
-impl Tentative {
-    async fn settle(mut self) -> Result<Vec<SendResult>, Status> {
-        for (range, stored) in self.commits {
-            if let Err(error) = stored.wait().await {
-                let refusal = not_stored(&error.ok_or_else(stopping)?);
-                let accepted = self.results[range]
-                    .iter_mut()
-                    .filter(|result| result.code == 0);
-                accepted.for_each(|result| *result = refusal.clone());
-            }
-        }
-        Ok(self.results)
-    }
-}
-
 impl Service {
-    pub fn new(config: &Config, driver: Handle, shutdown: CancellationToken) -> Self {
-        let room = driver.peek(|driver| driver.room());
+    pub fn new(config: &Config, shell: Handle, shutdown: CancellationToken) -> Self {
+        let members = shell.peek(|shell| shell.core.members().clone());
         Self {
-            driver,
-            room,
+            shell,
+            explainer: Arc::new(Explainer::new(members, config.max_payload)),
             max_payload: config.max_payload,
+            max_request_bytes: config.max_request_bytes(),
             shutdown,
         }
     }
 
-    /// Waits for room as needed, for ever or until `deadline`.
-    async fn submit(&self, requests: &[Submission<'_>], deadline: Option<Instant>) -> Tentative {
-        let (mut results, mut commits) = (Vec::with_capacity(requests.len()), Vec::new());
-        while results.len() < requests.len() {
-            let (start, room) = (results.len(), self.room.notified());
-            let (full, stored) = self
-                .driver
-                .change(|driver| driver.accept(&requests[start..], &mut results));
-            commits.extend(stored.map(|stored| (start..results.len(), stored)));
-            match (full, deadline) {
-                (None, _) => {}
-                (Some(_), None) => room.await,
-                (Some(destination), Some(deadline)) => {
-                    if Instant::now() >= deadline || timeout_at(deadline, room).await.is_err() {
-                        let why = self
-                            .driver
-                            .peek(|driver| driver.refuse_as_full(destination));
-                        results.push(refusal(Code::ResourceExhausted, why));
-                    }
-                }
-            }
-        }
-        Tentative { results, commits }
-    }
-
-    async fn read_batches(
-        &self,
-        mut batches: Streaming<EncodedBatch>,
-        replies: &mpsc::Sender<Result<Tentative, Status>>,
-    ) -> Result<(), Status> {
-        while let Some(batch) = batches.message().await? {
-            let tentative = self.submit(&batch.submissions()?, None).await;
-            drop(batch);
-            replies.send(Ok(tentative)).await.map_err(|_| stopping())?;
-        }
-        Ok(())
-    }
-
-    async fn send(&self, request: Request<SendRequest>) -> Result<Response<SendResponse>, Status> {
-        let deadline = Instant::now() + SEND_PATIENCE;
-        let tentative = self
-            .submit(&[request.get_ref().into()], Some(deadline))
-            .await;
-        match tentative.settle().await?.pop().ok_or_else(stopping)? {
-            SendResult { id, code: 0, .. } => Ok(Response::new(SendResponse { id })),
-            SendResult { code, error, .. } => Err(Status::new(code.into(), error)),
-        }
-    }
-
-    async fn send_stream(
-        &self,
-        request: Request<Streaming<EncodedBatch>>,
-    ) -> Result<Response<BoxStream<SendResults>>, Status> {
-        let (replies, unanswered) = mpsc::channel(MAX_UNANSWERED_BATCHES);
-        let service = self.clone();
-        tokio::spawn(async move {
-            // Batches that were read before a shutdown still get their results.
-            let error = tokio::select! {
-                biased;
-                outcome = service.read_batches(request.into_inner(), &replies) => outcome.err(),
-                () = service.shutdown.cancelled() => Some(stopping()),
-                () = replies.closed() => None,
-            };
-            if let Some(error) = error {
-                // The client may have gone.
-                let _ = replies.send(Err(service.explain_oversize(error))).await;
-            }
-        });
-        let results = ReceiverStream::new(unanswered).then(|tentative| async {
-            Ok(SendResults {
-                results: tentative?.settle().await?,
-            })
-        });
-        Ok(Response::new(results.boxed()))
-    }
-
-    async fn receive(
-        &self,
-        request: Request<ReceiveRequest>,
-    ) -> Result<Response<BoxStream<Offers>>, Status> {
-        check_channel(&request.get_ref().channel)?;
-        let id = self
-            .driver
-            .change(|driver| driver.subscribe(request.get_ref()));
-        Ok(Response::new(until_shutdown(
-            Subscription {
-                driver: self.driver.clone(),
-                id,
-            },
-            &self.shutdown,
-        )))
-    }
-
-    async fn ack(&self, request: Request<AckRequest>) -> Result<Response<AckResponse>, Status> {
-        confirm(
-            self.driver
-                .change(|driver| driver.acknowledge(&request.get_ref().receipts)),
-        )
-        .await?;
-        Ok(Response::new(AckResponse {}))
-    }
-
-    /// tonic refuses a request that is far too large before it is read, as `OUT_OF_RANGE` and with
+    /// A request that is far too large is refused before it is read, as `OUT_OF_RANGE` and with
     /// both sizes. To a client that is the same mistake as a payload just over the limit.
     fn explain_oversize(&self, status: Status) -> Status {
-        let max_payload = self.max_payload;
-        match status.code() {
-            Code::OutOfRange => {
-                let sizes = status
-                    .message()
-                    .trim_start_matches("Error, decoded message length too large: ");
-                Status::invalid_argument(format!(
-                    "the request is too large ({sizes}); max_payload is {max_payload}"
-                ))
-            }
-            _ => status,
+        if status.code() != Code::OutOfRange {
+            return status;
         }
+        let tonics_words = "Error, decoded message length too large: ";
+        let sizes = status.message().trim_start_matches(tonics_words);
+        Status::invalid_argument(format!(
+            "the request is too large ({sizes}); max_payload is {}",
+            self.max_payload
+        ))
+    }
+
+    fn open_stream(self, request: http::Request<Body>) -> Result<http::Response<Body>, Status> {
+        let encoding = request.headers().get("grpc-encoding");
+        if encoding.is_some_and(|encoding| encoding != "identity") {
+            return Err(Status::unimplemented("compression is not supported"));
+        }
+        let account = request.extensions().get::<Account>().cloned();
+        let account = account.ok_or_else(|| Status::internal("the call is not metered"))?;
+        let batches = Inbound::new(request.into_body(), self.max_request_bytes);
+        Ok(grpc_response(self.send_stream(batches, account)))
     }
 }
 
-struct Subscription {
-    driver: Handle,
-    id: ConsumerId,
+impl NamedService for Service {
+    const NAME: &str = snaptree_proto::v1::messaging_server::SERVICE_NAME;
 }
 
-impl Stream for Subscription {
-    type Item = Result<Offers, Status>;
+impl tower::Service<http::Request<Body>> for Service {
+    type Response = http::Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<Self::Response, Infallible>;
 
-    fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let (offers, wants_turn) = self
-            .driver
-            .peek(|driver| driver.poll_response(self.id, context.waker()));
-        if wants_turn {
-            self.driver.request_turn();
-        }
-        offers.map(|offers| offers.map(Offers).map(Ok))
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
     }
-}
 
-impl Drop for Subscription {
-    fn drop(&mut self) {
-        self.driver.change(|driver| driver.unsubscribe(self.id));
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        let service = self.clone();
+        macro_rules! serve {
+            ($shape:ident, $method:ident) => {
+                async move {
+                    let limit = service.max_request_bytes;
+                    let mut grpc = Grpc::new(Codec::default()).max_decoding_message_size(limit);
+                    let response = grpc
+                        .$shape(service_fn(|request| service.$method(request)), request)
+                        .await;
+                    // An oversized request never reaches its method.
+                    Ok(match Status::from_header_map(response.headers()) {
+                        Some(status) => service.explain_oversize(status).into_http(),
+                        None => response,
+                    })
+                }
+                .boxed()
+            };
+        }
+        let response = match request.uri().path().rsplit('/').next() {
+            Some("Send") => return serve!(unary, send),
+            Some("Receive") => return serve!(server_streaming, receive),
+            Some("Ack") => return serve!(unary, ack),
+            Some("SendStream") => service.open_stream(request),
+            _ => Err(Status::unimplemented("Messaging has no such method")),
+        };
+        std::future::ready(Ok(response.unwrap_or_else(Status::into_http))).boxed()
     }
 }

@@ -1,0 +1,186 @@
+//! The latest idempotency keys. The window is a count, so that no clock can shorten it.
+
+use crate::batch::take_array;
+use crate::journal::Key;
+use bytes::{BufMut, Bytes};
+use ring::digest::{Context, SHA256};
+use snaptree_protocol::flaw::{self, Flaw};
+use std::collections::{VecDeque, hash_map::Entry};
+
+pub const MAX_KEY_BYTES: usize = 255;
+
+/// Half of a SHA-256: every key then costs the same.
+pub type KeyHash = [u8; 16];
+
+fn hash(parts: &[&[u8]]) -> KeyHash {
+    let mut context = Context::new(&SHA256);
+    parts.iter().for_each(|part| context.update(part));
+    take_array(&mut context.finish().as_ref()).unwrap_or_default()
+}
+
+/// The destination and channel that a key belongs to.
+#[derive(Clone, Copy)]
+pub struct Scope(u128);
+
+impl Scope {
+    /// No name holds the byte 0xff, and no key starts with it, since both are UTF-8.
+    pub fn new(destination: &[u8], channel: &[u8]) -> Self {
+        Self(match flaw::is_on(Flaw::KeysIgnoreScope) {
+            true => 0,
+            false => u128::from_le_bytes(hash(&[b"\xff", destination, b"\xff", channel])),
+        })
+    }
+}
+
+#[derive(Clone)]
+pub struct Keys {
+    pub window: usize,
+    /// Also those whose messages are not stored yet.
+    ids: foldhash::HashMap<KeyHash, u64>,
+    oldest_first: VecDeque<(KeyHash, u64)>,
+    /// The stored records, each with how many of its keys are still in the window.
+    records: VecDeque<(Key, usize)>,
+}
+
+impl Keys {
+    pub fn new(window: usize) -> Self {
+        Self {
+            window,
+            ids: Default::default(),
+            oldest_first: VecDeque::new(),
+            records: VecDeque::new(),
+        }
+    }
+
+    /// The id of the message that has `key`, or else the hash to remember it by. A store may hold
+    /// keys without a scope, which match in any.
+    pub fn find(&self, key: &[u8], scope: Scope) -> Result<u64, KeyHash> {
+        let bare = hash(&[key]);
+        let scoped = (u128::from_le_bytes(bare) ^ scope.0).to_le_bytes();
+        let id = self.ids.get(&scoped).or_else(|| self.ids.get(&bare));
+        id.copied().ok_or(scoped)
+    }
+
+    /// `confirm` or `forget` follows.
+    pub fn stage(&mut self, key: KeyHash, id: u64) {
+        self.ids.insert(key, id);
+    }
+
+    pub fn forget(&mut self, staged: &[(KeyHash, u64)]) {
+        for (key, _) in staged {
+            self.ids.remove(key);
+        }
+    }
+
+    /// Moves keys, stored as `record`, into the window. `spend` gets the records that this pushes
+    /// out of it.
+    pub fn confirm(
+        &mut self,
+        staged: Vec<(KeyHash, u64)>,
+        record: Option<Key>,
+        mut spend: impl FnMut(Key),
+    ) {
+        (self.records).extend(record.map(|record| (record, staged.len())));
+        self.oldest_first.extend(staged);
+        while self.oldest_first.len() > self.window
+            && let Some((key, id)) = self.oldest_first.pop_front()
+        {
+            // A restored record may bring back a key that had expired and was used again.
+            if let Entry::Occupied(known) = self.ids.entry(key)
+                && *known.get() == id
+            {
+                known.remove();
+            }
+            if let Some((_, live)) = self.records.front_mut() {
+                *live -= 1;
+            }
+            if let Some((spent, _)) = self.records.pop_front_if(|(_, live)| *live == 0) {
+                spend(spent);
+            }
+        }
+    }
+
+    pub fn restore(&mut self, record: Key, mut bytes: &[u8], mut spend: impl FnMut(Key)) {
+        let next = || Some((take_array(&mut bytes)?, take_array(&mut bytes)?));
+        let pairs = std::iter::from_fn(next).map(|(key, id)| (key, u64::from_le_bytes(id)));
+        let staged = Vec::from_iter(pairs);
+        self.ids.extend(staged.iter().copied());
+        match staged.is_empty() {
+            true => spend(record),
+            false => self.confirm(staged, Some(record), spend),
+        }
+    }
+}
+
+/// A `KEYS` record.
+pub fn encode(staged: &[(KeyHash, u64)]) -> Bytes {
+    let mut record = Vec::with_capacity(staged.len() * 24);
+    for (key, id) in staged {
+        record.put_slice(key);
+        record.put_u64_le(*id);
+    }
+    record.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn record(id: u64) -> Key {
+        Key {
+            kind: crate::journal::kind::KEYS,
+            id,
+        }
+    }
+
+    fn find(keys: &Keys, key: &str) -> Result<u64, KeyHash> {
+        keys.find(key.as_bytes(), Scope::new(b"b", b""))
+    }
+
+    fn stage(keys: &mut Keys, new: &[(&str, u64)]) -> Vec<(KeyHash, u64)> {
+        let stage_one = |&(key, id): &(&str, u64)| {
+            let hash = find(keys, key).unwrap_err();
+            keys.stage(hash, id);
+            (hash, id)
+        };
+        new.iter().map(stage_one).collect()
+    }
+
+    #[test]
+    fn a_key_used_again_after_it_expired_survives_a_restart() {
+        let (mut keys, mut restored) = (Keys::new(3), Keys::new(3));
+        let mut spent = Vec::new();
+        let commits = [
+            &[("a", 1), ("b", 2), ("c", 3)][..],
+            &[("d", 4)],
+            &[("a", 5)],
+        ];
+        for (number, commit) in (1..).zip(commits) {
+            let staged = stage(&mut keys, commit);
+            restored.restore(record(number), &encode(&staged), |_| ());
+            keys.confirm(staged, Some(record(number)), |key| spent.push(key));
+        }
+        assert_eq!(spent, []);
+        for keys in [&keys, &restored] {
+            assert_eq!(
+                ["a", "b", "c", "d"].map(|key| find(keys, key).ok()),
+                [Some(5), None, Some(3), Some(4)]
+            );
+        }
+        let staged = stage(&mut keys, &[("e", 6)]);
+        keys.confirm(staged, Some(record(4)), |key| spent.push(key));
+        assert_eq!(spent, [record(1)]);
+    }
+
+    #[test]
+    fn a_key_matches_in_its_own_scope_and_one_without_a_scope_in_any() {
+        let mut keys = Keys::new(9);
+        stage(&mut keys, &[("new", 1)]);
+        keys.restore(record(1), &encode(&[(hash(&[b"old"]), 2)]), |_| ());
+        let scopes = [("b", ""), ("c", ""), ("b", "news")];
+        let scopes = scopes.map(|(to, channel)| Scope::new(to.as_bytes(), channel.as_bytes()));
+        let found = |key: &[u8]| scopes.map(|scope| keys.find(key, scope).ok());
+        assert_eq!(found(b"new"), [Some(1), None, None]);
+        assert_eq!(found(b"old"), [Some(2); 3]);
+    }
+}

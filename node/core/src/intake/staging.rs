@@ -1,0 +1,289 @@
+//! Turns requests into batches. They are staged, and join a queue only once they are stored, so
+//! that a refusal never leaves half a message behind.
+
+use super::keys::{self, KeyHash, Keys, MAX_KEY_BYTES, Scope};
+use super::outcomes::{Outcomes, Refusal, Verdict};
+use super::requests::{Request, Requests};
+use crate::batch::{self, Batch, Header, MAX_CHANNEL_BYTES, MESSAGE_OVERHEAD_BYTES};
+use crate::journal::{Key, RECORD_OVERHEAD_BYTES, Record, kind};
+use crate::queues::Queues;
+use bytes::Bytes;
+use snaptree_protocol::NodeId;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// Small enough that the inbox frees memory as a consumer works through a frame.
+const MAX_BATCH_BYTES: usize = 256 << 10;
+/// How many unknown names one call is told of, and how much of each.
+const MAX_UNKNOWN_NAMES: usize = 8;
+const MAX_UNKNOWN_NAME_BYTES: usize = 80;
+
+/// New messages that belong to one commit.
+#[derive(Clone, Default)]
+pub struct Staged {
+    batches: Vec<(NodeId, Key, Bytes)>,
+    keys: Vec<(KeyHash, u64)>,
+    keys_record: Option<Key>,
+}
+
+#[derive(Clone)]
+pub struct Staging {
+    pub keys: Keys,
+    /// For the next commit.
+    pub staged: Staged,
+    pub next_message_id: u64,
+}
+
+/// What stands in a call's way.
+pub(super) struct Terms<'a, F> {
+    /// The commit that its messages will be in.
+    pub commit: Option<u64>,
+    pub store_error: Option<&'a Arc<str>>,
+    /// Whether others wait for a destination's room, and come first.
+    pub must_yield: F,
+}
+
+/// The messages of one call for one destination.
+#[derive(Default)]
+struct Draft<'a> {
+    channel: &'a [u8],
+    first_id: u64,
+    payloads: Vec<&'a [u8]>,
+    size_bytes: usize,
+    /// What the destination's queue may still take.
+    room_bytes: usize,
+}
+
+/// Where the last request went. The next mostly goes the same way.
+struct Address<'a> {
+    destination: &'a [u8],
+    channel: &'a [u8],
+    id: Result<NodeId, Refusal>,
+    scope: Option<Scope>,
+}
+
+impl Staging {
+    pub fn new(keys_window: usize) -> Self {
+        Self {
+            keys: Keys::new(keys_window),
+            staged: Staged::default(),
+            next_message_id: 0,
+        }
+    }
+
+    /// Adds an outcome for each request that has none. It stops before the first whose queue has
+    /// no room, and names that destination.
+    pub(super) fn accept(
+        &mut self,
+        requests: &Requests,
+        outcomes: &mut Outcomes,
+        terms: &Terms<impl Fn(NodeId) -> bool>,
+        queues: &mut Queues,
+    ) -> Option<NodeId> {
+        let (mut drafts, mut unknown_names) = (BTreeMap::new(), Vec::new());
+        let (mut last, mut full) = (None, None);
+        for request in requests.iter_from(outcomes.count) {
+            let is_same = |it: &Address| {
+                is_same(it.destination, request.destination) && is_same(it.channel, request.channel)
+            };
+            if !last.as_ref().is_some_and(is_same) {
+                last = None;
+            }
+            let address =
+                last.get_or_insert_with(|| Address::of(request, queues, &mut unknown_names));
+            let verdict = match self.judge(request, address, terms.store_error, queues) {
+                Err(verdict) => verdict,
+                Ok((destination, key)) => {
+                    let draft = drafts.entry(destination).or_insert_with(|| Draft {
+                        room_bytes: match (terms.must_yield)(destination) {
+                            true => 0,
+                            false => queues.room_bytes(destination),
+                        },
+                        ..Draft::default()
+                    });
+                    // Any room will do for any message, so that small ones cannot starve a large.
+                    if draft.room_bytes == 0 {
+                        full = Some(destination);
+                        break;
+                    }
+                    Verdict::Accepted(self.draft(request, key, destination, draft, queues))
+                }
+            };
+            let is_refused = matches!(verdict, Verdict::Refused(_));
+            queues.counters.messages_refused += u64::from(is_refused);
+            queues.counters.messages_repeated +=
+                u64::from(matches!(verdict, Verdict::Duplicate(_)));
+            outcomes.push(verdict, 1, terms.commit.filter(|_| !is_refused));
+        }
+        for (destination, mut draft) in drafts {
+            self.stage(destination, &mut draft, queues);
+        }
+        full
+    }
+
+    /// A new message's destination and key, or the verdict on a request that makes none.
+    fn judge(
+        &self,
+        request: Request,
+        address: &mut Address,
+        store_error: Option<&Arc<str>>,
+        queues: &Queues,
+    ) -> Result<(NodeId, Option<KeyHash>), Verdict> {
+        let destination = address.id.clone().map_err(Verdict::Refused)?;
+        let (payload, key) = (request.payload, request.idempotency_key);
+        let refuse = |refusal| Err(Verdict::Refused(refusal));
+        if key.len() > MAX_KEY_BYTES {
+            return refuse(Refusal::KeyTooLong(key.len()));
+        }
+        // A repeat is known as one even if the limits or the disk would refuse it by now.
+        let found = (!key.is_empty()).then(|| {
+            let scope = || Scope::new(request.destination, request.channel);
+            (self.keys).find(key, *address.scope.get_or_insert_with(scope))
+        });
+        match (found, store_error) {
+            (Some(Ok(id)), _) => Err(Verdict::Duplicate(id)),
+            _ if payload.len() > queues.limits.max_payload => {
+                refuse(Refusal::PayloadTooLong(payload.len()))
+            }
+            (_, Some(error)) => refuse(Refusal::NotStored(error.clone())),
+            _ => Ok((destination, found.and_then(Result::err))),
+        }
+    }
+
+    /// Returns the message's id.
+    fn draft<'a>(
+        &mut self,
+        request: Request<'a>,
+        key: Option<KeyHash>,
+        destination: NodeId,
+        draft: &mut Draft<'a>,
+        queues: &mut Queues,
+    ) -> u64 {
+        let mut size_bytes = MESSAGE_OVERHEAD_BYTES + request.payload.len();
+        let most_bytes = MAX_BATCH_BYTES.min(queues.limits.max_frame_bytes);
+        if draft.size_bytes + size_bytes > most_bytes
+            || !is_same(draft.channel, request.channel)
+            || draft.payloads.len() == batch::MAX_MESSAGES
+        {
+            self.stage(destination, draft, queues);
+        }
+        if draft.payloads.is_empty() {
+            self.next_message_id += batch::MAX_MESSAGES as u64;
+            (draft.channel, draft.first_id) = (request.channel, self.next_message_id);
+            size_bytes += draft.header(destination, queues).size_bytes();
+            draft.room_bytes = draft.room_bytes.saturating_sub(RECORD_OVERHEAD_BYTES);
+        }
+        let id = draft.first_id + draft.payloads.len() as u64;
+        draft.payloads.push(request.payload);
+        draft.size_bytes += size_bytes;
+        draft.room_bytes = draft.room_bytes.saturating_sub(size_bytes);
+        if let Some(key) = key {
+            self.keys.stage(key, id);
+            self.staged.keys.push((key, id));
+        }
+        id
+    }
+
+    fn stage(&mut self, destination: NodeId, draft: &mut Draft, queues: &mut Queues) {
+        if draft.payloads.is_empty() {
+            return;
+        }
+        let bytes = draft.header(destination, queues).encode(&draft.payloads);
+        draft.payloads.clear();
+        draft.size_bytes = 0;
+        let key = queues.journal.new_key(queues.kind_for(destination));
+        queues.reserve(destination, bytes.len() + RECORD_OVERHEAD_BYTES);
+        self.staged.batches.push((destination, key, bytes));
+    }
+
+    /// Queues messages that are stored, and tells `on_queued` of each batch's destination.
+    pub fn confirm(
+        &mut self,
+        staged: Staged,
+        queues: &mut Queues,
+        mut on_queued: impl FnMut(NodeId),
+    ) {
+        (self.keys).confirm(staged.keys, staged.keys_record, |spent| {
+            queues.journal.delete(spent);
+        });
+        for (destination, key, bytes) in staged.batches {
+            queues.unreserve(destination, bytes.len() + RECORD_OVERHEAD_BYTES);
+            if let Some(batch) = Batch::first(&bytes) {
+                queues.counters.messages_accepted += batch.count as u64;
+                queues.counters.bytes_accepted += batch.payload_bytes() as u64;
+                queues.enqueue(destination, key, &batch);
+            }
+            queues.journal.cache.insert(key.id, bytes);
+            on_queued(destination);
+        }
+    }
+
+    /// Gives up messages whose commit failed. The next one deletes whatever of them has landed.
+    pub fn abandon(&mut self, staged: Staged, queues: &mut Queues) {
+        self.keys.forget(&staged.keys);
+        (staged.keys_record.into_iter()).for_each(|key| queues.journal.delete(key));
+        for (destination, key, bytes) in staged.batches {
+            queues.unreserve(destination, bytes.len() + RECORD_OVERHEAD_BYTES);
+            queues.journal.delete(key);
+        }
+    }
+}
+
+impl Staged {
+    pub fn size_bytes(&self) -> usize {
+        self.batches.iter().map(|(_, _, bytes)| bytes.len()).sum()
+    }
+
+    /// What a commit must write for them.
+    pub fn records(&mut self, queues: &mut Queues) -> Vec<(Key, Option<Record>)> {
+        let keys = (!self.keys.is_empty()).then(|| {
+            let key = self.keys_record.insert(queues.journal.new_key(kind::KEYS));
+            (*key, keys::encode(&self.keys))
+        });
+        let batches = (self.batches.iter()).map(|(_, key, bytes)| (*key, bytes.clone()));
+        let records = batches.chain(keys);
+        Vec::from_iter(records.map(|(key, bytes)| (key, Some(Record::Bytes(bytes)))))
+    }
+}
+
+impl<'a> Draft<'a> {
+    fn header(&self, destination: NodeId, queues: &'a Queues) -> Header<'a> {
+        Header {
+            destination: queues.members.name(destination),
+            source: queues.members.own_name(),
+            channel: str::from_utf8(self.channel).unwrap_or_default(),
+            first_id: self.first_id,
+        }
+    }
+}
+
+impl<'a> Address<'a> {
+    fn of(request: Request<'a>, queues: &Queues, unknown_names: &mut Vec<Arc<str>>) -> Self {
+        let name = str::from_utf8(request.destination).unwrap_or_default();
+        let id = match (queues.members.id(name), request.channel.len()) {
+            (None, _) => Err(Refusal::NotAMember(remember(name, unknown_names))),
+            (Some(id), ..=MAX_CHANNEL_BYTES) => Ok(id),
+            (Some(_), size) => Err(Refusal::ChannelTooLong(size)),
+        };
+        Self {
+            destination: request.destination,
+            channel: request.channel,
+            id,
+            scope: None,
+        }
+    }
+}
+
+fn remember(name: &str, names: &mut Vec<Arc<str>>) -> Option<Arc<str>> {
+    let name = &name[..name.floor_char_boundary(MAX_UNKNOWN_NAME_BYTES)];
+    let find = |names: &[Arc<str>]| names.iter().find(|known| ***known == *name).cloned();
+    if names.len() < MAX_UNKNOWN_NAMES && find(names).is_none() {
+        names.push(name.into());
+    }
+    find(names)
+}
+
+/// Requests that take a batch's default share its very bytes.
+fn is_same(one: &[u8], other: &[u8]) -> bool {
+    std::ptr::eq(one, other) || one == other
+}

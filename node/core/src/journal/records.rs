@@ -1,0 +1,83 @@
+//! What a store holds, in format 1.
+
+use crate::batch;
+use bytes::Bytes;
+use snaptree_protocol::{Link, LinkId};
+
+/// Names a record. `kind` is from 1 to 127, and `id` is below 2^56.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Key {
+    pub kind: u8,
+    pub id: u64,
+}
+
+/// The kinds of record. A store is read back in this order.
+pub mod kind {
+    /// One link's buffers and marks, or EXT: a `BuffersRecord`.
+    pub const BUFFERS: u8 = 1;
+    /// A frame's body, which a `BUFFERS` record names.
+    pub const BODY: u8 = 2;
+    /// A batch. Once a `BUFFERS` record names it, it is part of a body, and out of the outbox.
+    pub const OUTBOX: u8 = 3;
+    /// The destination as a u8 length and UTF-8, then a frame's body.
+    pub const PARKED: u8 = 4;
+    /// A frame that the rules evicted, as `PARKED`.
+    pub const DEAD_LETTER: u8 = 5;
+    /// A batch.
+    pub const INBOX: u8 = 6;
+    /// For the `INBOX` record of the same id: how many were offered (u32), then a bit per
+    /// message, set if it was acknowledged.
+    pub const PROGRESS: u8 = 7;
+    /// Pairs of a key's 16-byte hash and its message's id (u64).
+    pub const KEYS: u8 = 8;
+    /// A bound (u64) above every id used so far.
+    pub const ID_BOUND: u8 = 9;
+    /// Filler that tests whether a failed store has room again.
+    pub const PROBE: u8 = 10;
+}
+
+#[derive(Clone, Debug)]
+pub enum Record {
+    Bytes(Bytes),
+    /// The shell gives it its bytes, which are protobuf.
+    Buffers(Box<BuffersRecord>),
+}
+
+#[derive(Clone, Debug)]
+pub struct BuffersRecord {
+    pub place: Place,
+    /// Its view and its frames' bodies are not stored with it.
+    pub link: Link,
+    /// The records that make up IN's body.
+    pub in_parts: Vec<Key>,
+    pub out_parts: Vec<Key>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Place {
+    Link(LinkId),
+    /// Stored as the IN of a link.
+    Ext,
+    /// The link to a node that is no longer a neighbour.
+    Gone(String),
+}
+
+/// A frame with its destination's name before it, since a ghost's body may not say.
+pub fn labelled(destination: &str, body: &[u8]) -> Bytes {
+    let mut record = Vec::with_capacity(1 + destination.len() + body.len());
+    batch::put_text(&mut record, destination);
+    record.extend_from_slice(body);
+    record.into()
+}
+
+pub fn split_labelled(mut record: &[u8]) -> Option<(&str, &[u8])> {
+    Some((batch::take_text(&mut record)?, record))
+}
+
+/// The batches in a record of any queue.
+pub fn body_of(key: Key, record: &[u8]) -> &[u8] {
+    match key.kind {
+        kind::PARKED | kind::DEAD_LETTER => split_labelled(record).map_or(&[], |(_, body)| body),
+        _ => record,
+    }
+}

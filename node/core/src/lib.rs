@@ -1,0 +1,54 @@
+//! One whole node as a state machine. It has no socket, file, clock or randomness of its own: a
+//! *shell* (the daemon, or the simulator) hands a [`Core`] events and the time, gives it a
+//! [`turn`](Core::turn), and carries out its [`Effect`]s.
+//!
+//! | From | Events | Effects, and what they let the shell take |
+//! |---|---|---|
+//! | senders | `send`, `withdraw` | `Admitted`, `Answer` |
+//! | consumers | `subscribe`, `unsubscribe`, `acknowledge` | `Offer` and `poll_offers`, `Stored` |
+//! | neighbours | `admit`, `note_arrival`, `observe`, `close` | `Transmit` and `poll_snapshot`, `Close`, `Alive` |
+//! | the disk | `committed`, `fetched` | `Commit`, `Fetch` |
+//! | the clock | `set_time`, `handle_timeout` | `deadline` |
+//! | operators | `status`, `list`, `purge`, `resend`, `tamper`, `pause` | `Stored`, `Resent` |
+//!
+//! The shell's duties:
+//! - A turn follows every event, and further ones while [`Core::has_work`].
+//! - The disk serves its requests in order, and a commit is all or nothing.
+//! - A connection brings its snapshots in order.
+//! - Fresh values do not repeat, and time does not go back.
+//!
+//! In return, nothing that a snapshot, answer or offer shows can be undone by a crash, and no call
+//! waits for the disk.
+
+pub mod batch;
+mod commits;
+mod effect;
+mod faults;
+mod inspect;
+mod intake;
+mod journal;
+mod links;
+mod machine;
+mod members;
+mod queues;
+mod recovery;
+mod resend;
+mod settings;
+mod status;
+#[cfg(test)]
+mod tests;
+
+pub use commits::{CommitStats, DiskError};
+pub use effect::{CallId, Effect};
+pub use faults::Exposed;
+pub use inspect::{Listed, Purged, QueueKind, QueueStatus, Usage};
+pub use intake::{MAX_KEY_BYTES, Outcome, Refusal, Request, Requests, Verdict};
+pub use journal::{BuffersRecord, Key, Place, RECORD_OVERHEAD_BYTES, Record, body_of, kind};
+pub use links::{Connection, LinkStatus, Obstacle, Opened, Remote, Signs, Snapshot};
+pub use machine::Core;
+pub use members::{Members, quoted};
+pub use queues::{ConsumerId, Counters, Offer, Polled, Reason, Subscription};
+pub use recovery::Recovery;
+pub use resend::Resent;
+pub use settings::{Limits, MAX_BODY_BYTES, Settings, Time};
+pub use status::{Hold, Status};

@@ -1,0 +1,275 @@
+//! The node's parts, and its turn: fire rules, make offers, store the result.
+
+use crate::commits::Commits;
+use crate::intake::Intake;
+use crate::journal::buffers::StoredBuffers;
+use crate::links::{Lineage, Port};
+use crate::queues::Queues;
+use crate::resend::Resend;
+use crate::{CallId, ConsumerId, Effect, Limits, Members, Polled, Settings, Subscription, Time};
+use snaptree_protocol::flaw::{self, Flaw};
+use snaptree_protocol::{Agenda, Buffer, Firing, Fresh, LinkId, Node, Rule};
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Then the shell gets its turn.
+const MAX_STEPS_PER_TURN: usize = 1024;
+
+#[derive(Clone)]
+pub struct Core {
+    pub(crate) heartbeat_ms: u32,
+    pub(crate) node: Node,
+    pub(crate) agenda: Agenda,
+    pub(crate) intake: Intake,
+    pub(crate) queues: Queues,
+    pub(crate) resends: VecDeque<Resend>,
+    pub(crate) stored_buffers: StoredBuffers,
+    pub(crate) commits: Commits,
+    pub(crate) ports: Vec<Port>,
+    /// The links whose ports are `is_changed`.
+    pub(crate) changed: Vec<LinkId>,
+    pub(crate) lineage: Lineage,
+    pub(crate) effects: VecDeque<Effect>,
+    pub(crate) timers: Timers,
+    pub(crate) routing_is_stale: bool,
+    /// What the neighbours have been told.
+    pub(crate) is_stalled: bool,
+    pub(crate) is_paused: bool,
+    /// Since the agenda was last woken.
+    pub(crate) is_tampered: bool,
+    table_changes: u64,
+    /// By rule.
+    pub(crate) fired: [u64; Rule::ALL.len()],
+    pub(crate) start_up_problems: Vec<String>,
+    /// What the inbox held when the rules last looked.
+    inbox_seen_bytes: usize,
+    last_call: CallId,
+}
+
+#[derive(Clone, Default)]
+pub struct Timers {
+    heartbeat: Time,
+    pub release_routes: Option<Time>,
+    pub resume: Option<Time>,
+}
+
+impl Core {
+    pub(crate) fn empty(settings: &Settings, members: Arc<Members>) -> Self {
+        let mut identity = members.identity().clone();
+        if flaw::is_on(Flaw::LimitsApplyToWhatExists) {
+            identity.max_body_bytes = settings.limits.max_body_bytes();
+        }
+        let node = Node::new(identity);
+        Self {
+            heartbeat_ms: settings.heartbeat_ms,
+            agenda: Agenda::new(&node),
+            intake: Intake::new(settings.limits.idempotency_keys),
+            resends: VecDeque::new(),
+            stored_buffers: StoredBuffers::new(&members),
+            commits: Commits::default(),
+            ports: Vec::new(),
+            changed: Vec::new(),
+            lineage: Lineage::new(members.identity().id),
+            effects: VecDeque::new(),
+            timers: Timers::default(),
+            routing_is_stale: true,
+            is_stalled: false,
+            is_paused: false,
+            is_tampered: false,
+            table_changes: 0,
+            fired: [0; Rule::ALL.len()],
+            start_up_problems: Vec::new(),
+            inbox_seen_bytes: 0,
+            last_call: 0,
+            queues: Queues::new(settings, members),
+            node,
+        }
+    }
+
+    pub fn members(&self) -> &Arc<Members> {
+        &self.queues.members
+    }
+
+    pub fn node(&self) -> &Node {
+        &self.node
+    }
+
+    /// How often the routing table has been recomputed with another result.
+    pub fn table_changes(&self) -> u64 {
+        self.table_changes
+    }
+
+    pub fn limits(&self) -> &Limits {
+        &self.queues.limits
+    }
+
+    pub fn set_limits(&mut self, limits: Limits) {
+        self.queues.limits = limits;
+        self.intake.staging.keys.window = limits.idempotency_keys;
+        if self.queues.journal.has_store() {
+            self.queues.journal.cache.max_bytes = limits.cache_bytes;
+        }
+        self.queues.dead_letters.give_room(limits.dead_letter_bytes);
+        self.agenda.wake_all(&self.node);
+    }
+
+    pub fn poll_effect(&mut self) -> Option<Effect> {
+        self.effects.pop_front()
+    }
+
+    /// Does what can be done now. `on_firing` hears of each step.
+    pub fn turn(&mut self, fresh: &mut impl Fresh, on_firing: impl FnMut(Firing)) {
+        if !self.is_paused {
+            let firings = std::iter::from_fn(|| self.step(None, fresh));
+            firings.take(MAX_STEPS_PER_TURN).for_each(on_firing);
+        }
+        self.end_turn();
+    }
+
+    /// Whether another turn is due at once.
+    pub fn has_work(&self) -> bool {
+        let can_step = !self.is_paused && !self.agenda.is_empty();
+        let has_more = can_step || self.queues.inbox.is_stirred();
+        self.routing_is_stale || (has_more && !self.commits.is_stuck())
+    }
+
+    /// The first part of a turn, a rule at a time: that of `buffer`, or else the next one due.
+    pub fn step(&mut self, buffer: Option<Buffer>, fresh: &mut impl Fresh) -> Option<Firing> {
+        self.catch_up();
+        if self.commits.is_stuck() {
+            return None;
+        }
+        let firing = match buffer {
+            None => self.agenda.step(&mut self.node, &mut self.queues, fresh)?,
+            Some(buffer) => {
+                let firing = self.node.step(buffer, &mut self.queues, fresh)?;
+                self.agenda.wake_all(&self.node);
+                firing
+            }
+        };
+        if let Buffer::In(link) | Buffer::Out(link) = firing.buffer {
+            self.note_change(link);
+        }
+        if let Some(link) = firing.other_link {
+            self.note_change(link);
+        }
+        if firing.rule == Rule::GiveUp && !flaw::is_on(Flaw::GiveUpIsUnpaced) {
+            // The holder may wait for a dead link, and the cycle would start again without rest.
+            self.node.set_may_give_up(false);
+        }
+        self.fired[firing.rule as usize] += 1;
+        Some(firing)
+    }
+
+    /// The rule that `step` would fire at `buffer`.
+    pub fn enabled(&self, buffer: Buffer) -> Option<Rule> {
+        let rule = self.node.enabled(buffer, &self.queues);
+        rule.filter(|_| !self.commits.is_stuck())
+    }
+
+    /// The rest of a turn.
+    pub fn end_turn(&mut self) {
+        self.catch_up();
+        if !self.commits.is_stuck() {
+            let queues = &mut self.queues;
+            let commit = match queues.journal.has_store() {
+                true if !flaw::is_on(Flaw::OfferBeforeCommit) => self.commits.next_number(),
+                _ => 0,
+            };
+            self.commits.is_due |=
+                (queues.inbox).make_offers(commit, &mut queues.journal, &mut queues.counters);
+        }
+        self.serve_resends();
+        self.serve_lines();
+        self.catch_up();
+        self.commit_if_due();
+        self.announce_stall();
+        self.fetch_if_due();
+    }
+
+    /// Lets the routing and the agenda know what has changed since the last step.
+    fn catch_up(&mut self) {
+        let used_bytes = self.queues.inbox_used_bytes();
+        let before = std::mem::replace(&mut self.inbox_seen_bytes, used_bytes);
+        let has_made_room = used_bytes < before && before >= self.limits().inbox_bytes;
+        if std::mem::take(&mut self.is_tampered) || has_made_room {
+            self.agenda.wake_all(&self.node);
+        }
+        let is_full = self.queues.should_advertise_full();
+        self.routing_is_stale |= self.node.routing.set_inbox_full(is_full);
+        if !std::mem::take(&mut self.routing_is_stale) {
+            return;
+        }
+        if self.node.refresh_adverts() {
+            self.advertise();
+        }
+        if self.timers.release_routes.is_none() && self.node.refresh_table() {
+            self.table_changes += 1;
+            self.agenda.wake_all(&self.node);
+        }
+    }
+
+    pub fn set_time(&mut self, now: Time) {
+        self.queues.now = now;
+    }
+
+    /// When `handle_timeout` is next due.
+    pub fn deadline(&self) -> Time {
+        let others = [
+            self.timers.release_routes,
+            self.timers.resume,
+            self.commits.deadline(),
+            self.intake.deadline(),
+        ];
+        (others.into_iter().flatten()).fold(self.timers.heartbeat, Time::min)
+    }
+
+    pub fn next_heartbeat(&self) -> Time {
+        self.timers.heartbeat
+    }
+
+    pub fn handle_timeout(&mut self) {
+        let now = self.queues.now;
+        let has_passed = |timer: &mut Option<Time>| timer.take_if(|at| *at <= now).is_some();
+        self.routing_is_stale |= has_passed(&mut self.timers.release_routes);
+        self.is_paused &= !has_passed(&mut self.timers.resume);
+        self.commits.handle_timeout(now);
+        self.refuse_the_impatient();
+        if self.timers.heartbeat <= now {
+            self.timers.heartbeat = now + Duration::from_millis(self.heartbeat_ms.into());
+            self.beat_links();
+            self.node.set_may_give_up(true);
+            // No corruption of the routing or the agenda outlasts a heartbeat.
+            self.routing_is_stale = true;
+            self.agenda.wake_all(&self.node);
+            self.commits.is_due = true;
+        }
+    }
+
+    pub fn subscribe(&mut self, subscription: &Subscription) -> ConsumerId {
+        self.queues.inbox.subscribe(subscription)
+    }
+
+    /// What the consumer has not acknowledged will be offered again.
+    pub fn unsubscribe(&mut self, consumer: ConsumerId) {
+        self.queues.inbox.unsubscribe(consumer);
+    }
+
+    /// The consumer's next response. Taking one may make room, and so work.
+    pub fn poll_offers(&mut self, consumer: ConsumerId) -> Polled {
+        (self.queues.inbox).poll(consumer, self.commits.stored_number())
+    }
+
+    /// `Stored` follows.
+    pub fn acknowledge(&mut self, receipts: &[u64]) -> CallId {
+        let queues = &mut self.queues;
+        queues.counters.messages_acked += queues.inbox.acknowledge(receipts, &mut queues.journal);
+        self.when_stored()
+    }
+
+    pub(crate) fn new_call(&mut self) -> CallId {
+        self.last_call += 1;
+        self.last_call
+    }
+}

@@ -1,0 +1,22 @@
+//! What has passed through a node since its process started.
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    pub messages_accepted: u64,
+    pub bytes_accepted: u64,
+    pub messages_refused: u64,
+    /// Sends that repeated an idempotency key.
+    pub messages_repeated: u64,
+    /// Placed in the inbox.
+    pub messages_delivered: u64,
+    pub bytes_delivered: u64,
+    pub messages_acked: u64,
+    pub messages_redelivered: u64,
+    pub messages_purged: u64,
+    pub messages_resent: u64,
+    /// Frames for a non-member, or with a bad checksum.
+    pub ghosts_discarded: u64,
+    pub dead_letters_dropped: u64,
+    /// Found damaged or missing in the store.
+    pub records_lost: u64,
+}

@@ -1,0 +1,214 @@
+//! One `Receive` stream: its window, and the responses that wait to be stored or read.
+
+use super::entry::{ACKNOWLEDGED, ConsumerId, Entry, NOBODY};
+use crate::batch::{Batch, Header};
+use crate::queues::counters::Counters;
+use bytes::Bytes;
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+const MAX_UNACKED: usize = 1 << 16;
+const MAX_UNACKED_BYTES: usize = 8 << 20;
+/// A response stays well under the 4 MiB that stock clients accept, unless one message is larger.
+pub const MAX_RESPONSE_BYTES: usize = 512 << 10;
+/// One can fill while another is being stored.
+const MAX_RESPONSES: usize = 2;
+/// What a message takes in a response beside its payload, at most.
+const MESSAGE_HEAD_BYTES: usize = 100;
+
+/// A `ReceiveRequest`.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Subscription<'a> {
+    pub channel: &'a str,
+    pub auto_ack: bool,
+    /// 0 for no limit.
+    pub limit: u64,
+    /// 0 for the most.
+    pub max_unacked: u32,
+}
+
+/// Consecutive messages of one batch.
+#[derive(Clone, Debug)]
+pub struct Offer {
+    batch: Bytes,
+    indices: Range<usize>,
+    /// A message's receipt is this plus its index.
+    pub receipt_base: u64,
+    pub redelivered: bool,
+    payload_bytes: usize,
+}
+
+#[derive(Debug)]
+pub enum Polled {
+    Offers(Vec<Offer>),
+    /// Until the next `Effect::Offer`.
+    Nothing,
+    Finished,
+}
+
+impl Offer {
+    /// The batch's header, and each payload with its index.
+    pub fn messages(&self) -> Option<(Header<'_>, impl Iterator<Item = (u64, &[u8])>)> {
+        let batch = Batch::first(&self.batch)?;
+        let payloads = (0..).zip(batch.payloads()).take(self.indices.end);
+        Some((batch.header, payloads.skip(self.indices.start)))
+    }
+
+    pub fn response_bytes(&self) -> usize {
+        self.payload_bytes + self.indices.len() * MESSAGE_HEAD_BYTES
+    }
+}
+
+#[derive(Clone, Default)]
+struct Response {
+    offers: Vec<Offer>,
+    size_bytes: usize,
+    /// It is not shown before this commit is stored.
+    commit: u64,
+}
+
+#[derive(Clone)]
+pub struct Consumer {
+    id: ConsumerId,
+    pub channel: Arc<str>,
+    auto_ack: bool,
+    /// How many more it asked for.
+    remaining: u64,
+    max_unacked: usize,
+    pub unacked: usize,
+    unacked_bytes: usize,
+    responses: VecDeque<Response>,
+    /// The commit that holds its last acknowledgement.
+    finished_in: Option<u64>,
+}
+
+impl Consumer {
+    pub fn new(id: ConsumerId, channel: Arc<str>, request: &Subscription) -> Self {
+        Self {
+            id,
+            channel,
+            auto_ack: request.auto_ack,
+            remaining: match request.limit {
+                0 => u64::MAX,
+                limit => limit,
+            },
+            max_unacked: match request.max_unacked as usize {
+                0 => MAX_UNACKED,
+                asked => asked.min(MAX_UNACKED),
+            },
+            unacked: 0,
+            unacked_bytes: 0,
+            responses: VecDeque::new(),
+            finished_in: None,
+        }
+    }
+
+    pub fn release(&mut self, share_bytes: usize) {
+        self.unacked -= 1;
+        self.unacked_bytes -= share_bytes;
+    }
+
+    pub fn has_room(&self, commit: u64) -> bool {
+        self.remaining > 0
+            && self.unacked < self.max_unacked
+            && self.unacked_bytes < MAX_UNACKED_BYTES
+            && (self.responses.len() < MAX_RESPONSES || self.has_open_response(commit))
+    }
+
+    fn has_open_response(&self, commit: u64) -> bool {
+        let last = self.responses.back();
+        last.is_some_and(|last| last.commit == commit && last.size_bytes < MAX_RESPONSE_BYTES)
+    }
+
+    /// Takes what it has room for, and says whether the entry has no more to offer.
+    pub fn take_from(
+        &mut self,
+        entry: &mut Entry,
+        bytes: &Bytes,
+        commit: u64,
+        counters: &mut Counters,
+    ) -> bool {
+        let Some(batch) = Batch::first(bytes) else {
+            return true;
+        };
+        let (share_bytes, receipt_base) = (entry.share_bytes(), entry.receipt_base());
+        let holder = if self.auto_ack { ACKNOWLEDGED } else { self.id };
+        for (index, payload) in batch.payloads().take(entry.record.messages).enumerate() {
+            let earlier = entry.holders.get(index).copied();
+            if earlier.is_some_and(|holder| holder != NOBODY) {
+                continue;
+            }
+            if !self.has_room(commit) {
+                return false;
+            }
+            match entry.holders.get_mut(index) {
+                Some(slot) => *slot = holder,
+                None => entry.holders.push(holder),
+            }
+            if self.auto_ack {
+                entry.unacknowledged -= 1;
+                counters.messages_acked += 1;
+            } else {
+                self.unacked += 1;
+                self.unacked_bytes += share_bytes;
+            }
+            let redelivered = earlier.is_some();
+            counters.messages_redelivered += u64::from(redelivered);
+            self.remaining -= 1;
+            let response = self.open_response(commit);
+            response.size_bytes += payload.len() + MESSAGE_HEAD_BYTES;
+            match response.offers.last_mut() {
+                Some(offer)
+                    if (offer.receipt_base, offer.indices.end, offer.redelivered)
+                        == (receipt_base, index, redelivered) =>
+                {
+                    offer.indices.end += 1;
+                    offer.payload_bytes += payload.len();
+                }
+                _ => response.offers.push(Offer {
+                    batch: bytes.clone(),
+                    indices: index..index + 1,
+                    receipt_base,
+                    redelivered,
+                    payload_bytes: payload.len(),
+                }),
+            }
+        }
+        true
+    }
+
+    fn open_response(&mut self, commit: u64) -> &mut Response {
+        if !self.has_open_response(commit) {
+            self.responses.push_back(Response {
+                commit,
+                ..Response::default()
+            });
+        }
+        let last = self.responses.len() - 1;
+        &mut self.responses[last]
+    }
+
+    /// Says whether it has just had all that it asked for acknowledged.
+    pub fn finish(&mut self, commit: u64) -> bool {
+        let finishes = (self.remaining, self.unacked, self.finished_in) == (0, 0, None);
+        if finishes {
+            self.finished_in = Some(commit);
+        }
+        finishes
+    }
+
+    /// Whether it has something that must wait for a later commit than `stored`.
+    pub fn waits_beyond(&self, stored: u64) -> bool {
+        let last = self.responses.back().map(|response| response.commit);
+        last.max(self.finished_in) > Some(stored)
+    }
+
+    pub fn poll(&mut self, stored: u64) -> Polled {
+        match self.responses.pop_front_if(|first| first.commit <= stored) {
+            Some(response) => Polled::Offers(response.offers),
+            None if self.finished_in.is_some() && !self.waits_beyond(stored) => Polled::Finished,
+            None => Polled::Nothing,
+        }
+    }
+}

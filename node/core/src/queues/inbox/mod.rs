@@ -1,0 +1,173 @@
+//! Delivered messages, from their arrival until they are acknowledged.
+
+mod consumer;
+mod entry;
+mod offers;
+
+pub use consumer::{MAX_RESPONSE_BYTES, Offer, Polled, Subscription};
+pub use entry::ConsumerId;
+
+use super::lanes::Waiting;
+use crate::batch::{self, Batch};
+use crate::journal::{Journal, Key, Record, kind};
+use consumer::Consumer;
+use entry::{ACKNOWLEDGED, Entry, INDEX_BITS};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+#[derive(Clone, Default)]
+struct Channel {
+    /// The entries that may have a message for a consumer, oldest first.
+    offerable: BTreeSet<u64>,
+    /// Whose turn it is comes first.
+    consumers: VecDeque<ConsumerId>,
+    cost_bytes: usize,
+}
+
+#[derive(Clone, Default)]
+pub struct Inbox {
+    entries: BTreeMap<u64, Entry>,
+    /// Only those with entries or consumers.
+    channels: BTreeMap<Arc<str>, Channel>,
+    consumers: BTreeMap<ConsumerId, Consumer>,
+    last_consumer: ConsumerId,
+    /// Channels on which an offer may have become possible.
+    stirred: BTreeSet<Arc<str>>,
+    /// Consumers with something that waits for a commit.
+    unrevealed: BTreeSet<ConsumerId>,
+    /// Entries whose progress has changed since it was journalled.
+    progressed: BTreeSet<u64>,
+    cost_bytes: usize,
+}
+
+fn progress_key(id: u64) -> Key {
+    Key {
+        kind: kind::PROGRESS,
+        id,
+    }
+}
+
+impl Inbox {
+    pub fn cost_bytes(&self) -> usize {
+        self.cost_bytes
+    }
+
+    pub fn add(&mut self, channel: &str, record: Waiting) {
+        let (name, channel) = self.stir(channel);
+        channel.offerable.insert(record.key.id);
+        channel.cost_bytes += record.cost_bytes();
+        self.cost_bytes += record.cost_bytes();
+        let entry = Entry {
+            record,
+            channel: name,
+            holders: Vec::new(),
+            unacknowledged: record.messages,
+        };
+        self.entries.insert(record.key.id, entry);
+    }
+
+    /// Whether `batch` is large, and a consumer is keeping up with its channel.
+    pub fn is_soon_consumed(&self, batch: &Batch) -> bool {
+        let keeps_up =
+            |channel: &Channel| !channel.consumers.is_empty() && channel.cost_bytes < 8 << 20;
+        batch.bytes.len() >= 64 << 10
+            && (self.channels.get(batch.header.channel)).is_some_and(keeps_up)
+    }
+
+    /// Returns how many of `receipts` were for offered, unacknowledged messages.
+    pub fn acknowledge(&mut self, receipts: &[u64], journal: &mut Journal) -> u64 {
+        let mut count = 0;
+        for run in receipts.chunk_by(|a, b| a >> INDEX_BITS == b >> INDEX_BITS) {
+            let id = run[0] >> INDEX_BITS;
+            let Some(entry) = self.entries.get_mut(&id) else {
+                continue;
+            };
+            let share_bytes = entry.share_bytes();
+            for receipt in run {
+                let index = *receipt as usize % batch::MAX_MESSAGES;
+                let holder = entry.holders.get_mut(index);
+                let Some(holder) = holder.filter(|holder| **holder != ACKNOWLEDGED) else {
+                    continue;
+                };
+                if let Some(consumer) = self.consumers.get_mut(holder) {
+                    consumer.release(share_bytes);
+                }
+                *holder = ACKNOWLEDGED;
+                entry.unacknowledged -= 1;
+                count += 1;
+            }
+            self.stirred.insert(entry.channel.clone());
+            self.note_progress(id, journal);
+        }
+        count
+    }
+
+    fn note_progress(&mut self, id: u64, journal: &mut Journal) {
+        if (self.entries.get(&id)).is_some_and(|entry| entry.unacknowledged == 0) {
+            self.remove(id, journal);
+        } else if journal.has_store() {
+            self.progressed.insert(id);
+        }
+    }
+
+    /// Removes an entry, whatever has become of its messages. Says whether there was one.
+    pub fn remove(&mut self, id: u64, journal: &mut Journal) -> bool {
+        let Some(entry) = self.entries.remove(&id) else {
+            return false;
+        };
+        journal.remove(entry.record.key);
+        journal.delete(progress_key(id));
+        for holder in entry
+            .holders
+            .iter()
+            .take_while(|_| entry.unacknowledged > 0)
+        {
+            if let Some(consumer) = self.consumers.get_mut(holder) {
+                consumer.release(entry.share_bytes());
+            }
+        }
+        self.cost_bytes -= entry.record.cost_bytes();
+        let (_, channel) = self.stir(&entry.channel);
+        channel.offerable.remove(&id);
+        channel.cost_bytes -= entry.record.cost_bytes();
+        true
+    }
+
+    pub fn save_progress(&mut self, journal: &mut Journal) {
+        for id in std::mem::take(&mut self.progressed) {
+            if let Some(entry) = self.entries.get(&id) {
+                journal.put(progress_key(id), Record::Bytes(entry.progress().into()));
+            }
+        }
+    }
+
+    /// `None` unless the record belongs to an entry.
+    pub fn restore_progress(&mut self, id: u64, record: &[u8]) -> Option<()> {
+        self.entries.get_mut(&id)?.restore_progress(record)
+    }
+
+    /// Each entry, oldest first, with its channel and its unacknowledged messages.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, Waiting)> {
+        self.entries.values().map(|entry| {
+            let record = Waiting {
+                messages: entry.unacknowledged,
+                ..entry.record
+            };
+            (&*entry.channel, record)
+        })
+    }
+
+    /// Each consumer's channel, and how many messages it has not acknowledged.
+    pub fn consumers(&self) -> impl Iterator<Item = (&str, usize)> {
+        let consumers = self.consumers.values();
+        consumers.map(|consumer| (&*consumer.channel, consumer.unacked))
+    }
+
+    /// Notes that `name` needs a look, and makes the channel if it is new.
+    fn stir(&mut self, name: &str) -> (Arc<str>, &mut Channel) {
+        let known = self.channels.get_key_value(name);
+        let name = known.map_or_else(|| name.into(), |(known, _)| known.clone());
+        self.stirred.insert(Arc::clone(&name));
+        (name.clone(), self.channels.entry(name).or_default())
+    }
+}

@@ -1,0 +1,134 @@
+//! Offers the inbox's messages to consumers, in turn and within their windows.
+
+use super::Inbox;
+use super::consumer::{Consumer, Polled, Subscription};
+use super::entry::{ACKNOWLEDGED, ConsumerId, NOBODY};
+use crate::journal::Journal;
+use crate::queues::{counters::Counters, lanes::Waiting};
+
+impl Inbox {
+    pub fn subscribe(&mut self, request: &Subscription) -> ConsumerId {
+        let id = loop {
+            self.last_consumer = self.last_consumer % (ACKNOWLEDGED - 1) + 1;
+            if !self.consumers.contains_key(&self.last_consumer) {
+                break self.last_consumer;
+            }
+        };
+        let (name, channel) = self.stir(request.channel);
+        channel.consumers.push_back(id);
+        self.consumers.insert(id, Consumer::new(id, name, request));
+        id
+    }
+
+    /// What the consumer has not acknowledged will be offered again.
+    pub fn unsubscribe(&mut self, id: ConsumerId) {
+        let Some(consumer) = self.consumers.remove(&id) else {
+            return;
+        };
+        self.unrevealed.remove(&id);
+        let mut returned = Vec::new();
+        for (&entry_id, entry) in self.entries.iter_mut().take_while(|_| consumer.unacked > 0) {
+            for holder in entry.holders.iter_mut().filter(|holder| **holder == id) {
+                *holder = NOBODY;
+                returned.push(entry_id);
+            }
+        }
+        returned.dedup();
+        let (_, channel) = self.stir(&consumer.channel);
+        channel.consumers.retain(|&other| other != id);
+        channel.offerable.extend(returned);
+    }
+
+    pub fn is_stirred(&self) -> bool {
+        !self.stirred.is_empty()
+    }
+
+    pub fn stir_all(&mut self) {
+        let consumers = self.consumers.values();
+        (self.stirred).extend(consumers.map(|consumer| consumer.channel.clone()));
+    }
+
+    /// Fills the consumers' responses, to be shown once `commit` is stored. Says whether any has
+    /// something new.
+    pub fn make_offers(
+        &mut self,
+        commit: u64,
+        journal: &mut Journal,
+        counters: &mut Counters,
+    ) -> bool {
+        let mut has_news = false;
+        while let Some(name) = self.stirred.pop_first() {
+            while self.offer_once(&name, commit, journal, counters).is_some() {
+                has_news = true;
+            }
+            let Some(channel) = self.channels.get(&name) else {
+                continue;
+            };
+            for id in &channel.consumers {
+                if (self.consumers.get_mut(id)).is_some_and(|consumer| consumer.finish(commit)) {
+                    self.unrevealed.insert(*id);
+                    has_news = true;
+                }
+            }
+            if channel.consumers.is_empty() && channel.cost_bytes == 0 {
+                self.channels.remove(&name);
+            }
+        }
+        has_news
+    }
+
+    /// Offers the channel's oldest entry to the first consumer in turn that has room.
+    fn offer_once(
+        &mut self,
+        name: &str,
+        commit: u64,
+        journal: &mut Journal,
+        counters: &mut Counters,
+    ) -> Option<()> {
+        let channel = self.channels.get_mut(name)?;
+        let entry_id = *channel.offerable.first()?;
+        let has_room = |id| (self.consumers.get(id)).is_some_and(|it| it.has_room(commit));
+        let turn = channel.consumers.iter().position(has_room)?;
+        let entry = self.entries.get_mut(&entry_id)?;
+        let bytes = journal.get(entry.record.key)?;
+        let id = channel.consumers[turn];
+        channel.consumers.rotate_left(turn + 1);
+        if (self.consumers.get_mut(&id)?).take_from(entry, bytes, commit, counters) {
+            channel.offerable.remove(&entry_id);
+        }
+        self.unrevealed.insert(id);
+        self.note_progress(entry_id, journal);
+        Some(())
+    }
+
+    /// Tells `wake` of each consumer that may have something to take, now that `stored` is.
+    pub fn reveal(&mut self, stored: u64, mut wake: impl FnMut(ConsumerId)) {
+        self.unrevealed.retain(|id| {
+            wake(*id);
+            (self.consumers.get(id)).is_some_and(|consumer| consumer.waits_beyond(stored))
+        });
+    }
+
+    pub fn poll(&mut self, id: ConsumerId, stored: u64) -> Polled {
+        let Some(consumer) = self.consumers.get_mut(&id) else {
+            return Polled::Finished;
+        };
+        let polled = consumer.poll(stored);
+        let channel = self.channels.get(&consumer.channel);
+        if matches!(polled, Polled::Offers(_)) && channel.is_some_and(|it| !it.offerable.is_empty())
+        {
+            self.stirred.insert(consumer.channel.clone());
+        }
+        polled
+    }
+
+    /// For each consumer, the records that it could be offered, oldest first.
+    pub fn next_offerable(&self) -> impl Iterator<Item = impl Iterator<Item = Waiting>> {
+        let consumers = self.consumers.values();
+        let channels = consumers.filter_map(|consumer| self.channels.get(&consumer.channel));
+        channels.map(|channel| {
+            let ids = channel.offerable.iter();
+            ids.filter_map(|id| Some(self.entries.get(id)?.record))
+        })
+    }
+}

@@ -1,0 +1,207 @@
+//! What a node says about itself.
+
+use crate::{CommitStats, Core, Counters, LinkStatus, QueueKind, QueueStatus, Time, quoted};
+use snaptree_protocol::{Advert, LinkId, NodeId, Phase, Rule};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// A commit that takes this long is worth an operator's attention.
+const SLOW_COMMIT: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug)]
+pub struct Status {
+    pub uptime: Time,
+    pub is_paused: bool,
+    pub links: Vec<LinkStatus>,
+    pub wrong_routes: Vec<NodeId>,
+    /// Members that no live link advertises, and members whose inbox is full.
+    pub unreachable: Vec<NodeId>,
+    pub full: Vec<NodeId>,
+    pub queues: Vec<QueueStatus>,
+    pub fired: Vec<(Rule, u64)>,
+    pub counters: Counters,
+    pub commits: CommitStats,
+    pub store_error: Option<String>,
+    /// Messages among the dead letters that the rules did not evict.
+    pub undeliverable: u64,
+    pub problems: Vec<String>,
+}
+
+/// Why messages for one destination wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    OwnStore,
+    Paused,
+    /// The destination is a neighbour, and this is its link.
+    LinkDown(LinkId),
+    NeighbourStalled,
+    Unreachable,
+    InboxFull,
+    Busy(LinkId),
+}
+
+impl Core {
+    pub fn status(&self) -> Status {
+        let advertised = self.node.advertised_routes();
+        let others = self.other_members();
+        let own_if_full =
+            Some(self.node.identity().id).filter(|_| self.queues.is_advertised_full());
+        let queues = QueueKind::ALL.map(|kind| self.queue_statuses(kind));
+        let letters = self.queues.dead_letters.iter();
+        let undeliverable = letters.filter(|letter| !letter.reason.is_eviction());
+        Status {
+            uptime: self.queues.now,
+            is_paused: self.is_paused,
+            links: self.ports.iter().map(|port| port.status.clone()).collect(),
+            wrong_routes: self.wrong_routes(),
+            unreachable: (others.filter(|id| advertised[id.index()].is_none())).collect(),
+            full: self.node.routing.full.iter().chain(own_if_full).collect(),
+            queues: queues.into_iter().flatten().collect(),
+            fired: Rule::ALL.iter().copied().zip(self.fired).collect(),
+            counters: self.queues.counters,
+            commits: self.commits.stats,
+            store_error: self.commits.error().map(ToString::to_string),
+            undeliverable: undeliverable.map(|it| it.record.messages as u64).sum(),
+            problems: self.problems(),
+        }
+    }
+
+    /// Whether new messages can be stored, however slowly.
+    pub fn is_healthy(&self) -> bool {
+        self.commits.error().is_none() && !self.commits.is_hung(self.queues.now)
+    }
+
+    fn other_members(&self) -> impl Iterator<Item = NodeId> {
+        let ids = (0..self.members().names().len() as u32).map(NodeId);
+        ids.filter(|&id| id != self.node.identity().id)
+    }
+
+    /// A fault may have hit the adverts too, so the table is held against the connections' own.
+    pub fn wrong_routes(&self) -> Vec<NodeId> {
+        let mut healed = self.node.clone();
+        for (heard, port) in healed.routing.heard.iter_mut().zip(&self.ports) {
+            let connection = port.connection.as_ref();
+            *heard = connection.map_or_else(Advert::default, |connection| {
+                connection.session.received_advert.clone()
+            });
+        }
+        let (table, advertised) = (&self.node.routing.table, healed.advertised_routes());
+        let others = self.other_members();
+        Vec::from_iter(others.filter(|id| table[id.index()] != advertised[id.index()]))
+    }
+
+    pub fn hold(&self, destination: NodeId) -> Hold {
+        let link = self.members().link_to(destination);
+        match (self.node.route(destination), link) {
+            _ if self.store_stoppage().is_some() => Hold::OwnStore,
+            _ if self.is_paused => Hold::Paused,
+            (None, Some(link)) if !self.ports[link].status.up => Hold::LinkDown(link),
+            (None, Some(link)) if self.ports[link].is_stalled() => Hold::NeighbourStalled,
+            (None, _) => Hold::Unreachable,
+            (Some(_), _) if self.node.routing.is_full(destination) => Hold::InboxFull,
+            (Some(link), _) => Hold::Busy(link),
+        }
+    }
+
+    pub(crate) fn describe_hold(&self, destination: NodeId) -> String {
+        let name = self.members().name(destination);
+        match self.hold(destination) {
+            Hold::OwnStore => self.store_stoppage().unwrap_or_default(),
+            Hold::Paused => "this node is paused".to_owned(),
+            Hold::LinkDown(link) => {
+                let reason = &self.ports[link].status.reason;
+                format!("{name} is unreachable, since its link is down: {reason}")
+            }
+            Hold::NeighbourStalled => format!("{name} cannot write to its store"),
+            Hold::Unreachable => format!("{name} is unreachable: no live link leads to it"),
+            Hold::InboxFull => format!("the inbox of {name} is full"),
+            Hold::Busy(link) => format!("the link to {} is busy", self.members().neighbour(link)),
+        }
+    }
+
+    /// Why the queue for `destination` takes no more.
+    pub(crate) fn describe_full(&self, destination: NodeId) -> String {
+        let (name, limits) = (self.members().name(destination), self.limits());
+        match self.queues.is_here(destination) {
+            true => format!(
+                "the inbox of {name} is full (inbox_bytes is {})",
+                limits.inbox_bytes
+            ),
+            false => format!(
+                "the outbox for {name} is full (outbox_bytes is {}): {}",
+                limits.outbox_bytes,
+                self.describe_hold(destination)
+            ),
+        }
+    }
+
+    /// How the store keeps everything waiting, if it does.
+    pub(crate) fn store_stoppage(&self) -> Option<String> {
+        match self.commits.error() {
+            Some(error) if self.commits.is_stuck() => {
+                Some(format!("the store has failed: {error}"))
+            }
+            _ => self.slowness(),
+        }
+    }
+
+    fn slowness(&self) -> Option<String> {
+        let began = self.commits.under_way_since()?;
+        let took = (self.queues.now.saturating_sub(began)).max(self.commits.last_took);
+        (took >= SLOW_COMMIT).then(|| {
+            let seconds = took.as_secs();
+            format!("the disk is slow: a commit has taken {seconds} s")
+        })
+    }
+
+    pub fn problems(&self) -> Vec<String> {
+        let mut problems = self.start_up_problems.clone();
+        let error = self.commits.error();
+        problems.extend(error.map(|error| format!("the store has failed: {error}")));
+        problems.extend(self.slowness());
+        if let lost @ 1.. = self.queues.counters.records_lost {
+            problems.push(format!(
+                "{lost} stored records could not be read; \
+                 what is left of them was set aside in the data directory"
+            ));
+        }
+        problems.extend(self.dead_letter_problems());
+        problems.extend(self.cycle_report());
+        for (id, (port, link)) in self.ports.iter().zip(&self.node.state.links).enumerate() {
+            let neighbour = self.members().neighbour(id);
+            problems.extend(port.twin(self.queues.now).map(str::to_owned));
+            if port.is_stalled() {
+                problems.push(format!(
+                    "{neighbour} cannot write to its store, so messages for it or through it wait"
+                ));
+            }
+            let mut marks = [link.in_mark, link.out_mark].into_iter().flatten();
+            if !link.is_up() && marks.any(|it| matches!(it.phase, Phase::Confirm | Phase::Escort)) {
+                problems.push(format!(
+                    "an escort holds its path until the link to {neighbour} returns"
+                ));
+            }
+        }
+        problems
+    }
+
+    /// One for each reason.
+    fn dead_letter_problems(&self) -> impl Iterator<Item = String> {
+        let mut by_reason = BTreeMap::new();
+        let letters = self.queues.dead_letters.iter();
+        for letter in letters.filter(|letter| !letter.reason.is_eviction()) {
+            let entry = by_reason.entry((letter.reason, letter.has_room));
+            entry.or_insert((0, &letter.destination)).0 += letter.record.messages;
+        }
+        (by_reason.into_iter()).map(|((reason, has_room), (count, destination))| {
+            let place = match has_room {
+                true => "are in the dead letters",
+                false => "stay where they were, as the dead letters have no room",
+            };
+            format!(
+                "{count} messages {place}; the first is for {}: {reason}",
+                quoted(destination)
+            )
+        })
+    }
+}

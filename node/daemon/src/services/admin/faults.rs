@@ -1,0 +1,66 @@
+//! What `Corrupt` writes.
+
+use bytes::Bytes;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use snaptree_core::{Core, Members, batch::Header};
+use snaptree_proto::v1::{CorruptResponse, Target};
+use snaptree_protocol::NodeId;
+use snaptree_protocol::fault::{self, Targets};
+use tonic::Status;
+
+pub fn corrupt(core: &mut Core, seed: u64, targets: Targets, channel: &str) -> CorruptResponse {
+    tracing::warn!(seed, ?targets, "corrupting the protocol state");
+    let members = core.members().clone();
+    // One seed for a whole tree should not give every node the same faults.
+    let mut rng = StdRng::seed_from_u64(seed ^ u64::from(members.identity().id.0).rotate_right(16));
+    let mut ghost = |destination, rng: &mut StdRng| ghost_body(&members, destination, channel, rng);
+    fault::corrupt(core.tamper(), targets, &mut rng, &mut ghost);
+    CorruptResponse {
+        frames: core.node().frames().count() as u32,
+        marks: core.node().marks().count() as u32,
+        wrong_routes: core.wrong_routes().len() as u32,
+    }
+}
+
+pub fn targets(asked: &[i32]) -> Result<Targets, Status> {
+    let mut targets = if asked.is_empty() {
+        Targets::ALL
+    } else {
+        Targets::default()
+    };
+    for &target in asked {
+        *match Target::try_from(target).unwrap_or_default() {
+            Target::Buffers => &mut targets.buffers,
+            Target::Ext => &mut targets.ext,
+            Target::Marks => &mut targets.marks,
+            Target::Views => &mut targets.views,
+            Target::Routes => &mut targets.routes,
+            Target::Pointers => &mut targets.pointers,
+            Target::Unspecified => {
+                return Err(Status::invalid_argument(format!(
+                    "{target} is not a target"
+                )));
+            }
+        } = true;
+    }
+    Ok(targets)
+}
+
+/// Mostly a batch like any other, which will be delivered; now and then one with a flipped bit.
+fn ghost_body(members: &Members, destination: NodeId, channel: &str, rng: &mut StdRng) -> Bytes {
+    let source = NodeId(rng.random_range(0..members.names().len() as u32));
+    let header = Header {
+        destination: members.name(destination),
+        source: members.name(source),
+        channel,
+        first_id: rng.random_range(1..u64::MAX),
+    };
+    let payload = format!("ghost {:08x}", rng.random::<u32>());
+    let mut body = header.encode(&[payload.as_bytes()]).to_vec();
+    if rng.random_bool(0.1) {
+        let index = rng.random_range(0..body.len());
+        body[index] ^= 1 << rng.random_range(0..8);
+    }
+    body.into()
+}

@@ -1,0 +1,113 @@
+//! Puts the core's verdicts on requests into words.
+
+use crate::members;
+use parking_lot::Mutex;
+use snaptree_core::batch::MAX_CHANNEL_BYTES;
+use snaptree_core::{MAX_KEY_BYTES, Members, Outcome, Refusal, Verdict};
+use snaptree_proto::sending::{put_accepted, put_repeated};
+use snaptree_proto::v1::SendResult;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use tonic::Code;
+
+/// After this much, a reply's errors are a word or two, so that it stays well under 4 MiB.
+const MAX_ERROR_BYTES: usize = 64 << 10;
+const MAX_REMEMBERED_NAMES: usize = 16;
+
+pub struct Explainer {
+    members: Arc<Members>,
+    max_payload: usize,
+    /// Finding the near matches of a name is slow, and a slip tends to be repeated.
+    unknown_names: Mutex<VecDeque<(Arc<str>, String)>>,
+}
+
+impl Explainer {
+    pub fn new(members: Arc<Members>, max_payload: usize) -> Self {
+        Self {
+            members,
+            max_payload,
+            unknown_names: Mutex::default(),
+        }
+    }
+
+    /// Appends a `SendResults`.
+    pub fn write_results(&self, outcomes: &[Outcome], results: &mut Vec<u8>) {
+        let mut room_bytes = MAX_ERROR_BYTES;
+        for outcome in outcomes {
+            let count = outcome.count as usize;
+            let refusal = match &outcome.verdict {
+                Verdict::Accepted(id) | Verdict::Duplicate(id) => {
+                    let is_duplicate = matches!(outcome.verdict, Verdict::Duplicate(_));
+                    put_accepted(results, *id, count, is_duplicate);
+                    continue;
+                }
+                Verdict::Refused(refusal) => refusal,
+            };
+            let (code, brief) = classify(refusal);
+            let mut put = |error, count| {
+                let result = SendResult {
+                    code: code.into(),
+                    error,
+                    ..SendResult::default()
+                };
+                put_repeated(results, &result, count);
+            };
+            let mut explained = 0;
+            if room_bytes > 0 {
+                let error = self.explain(refusal);
+                explained = count.min(room_bytes.div_ceil(error.len().max(1)));
+                room_bytes = room_bytes.saturating_sub(explained * error.len());
+                put(error, explained);
+            }
+            put(brief.to_owned(), count - explained);
+        }
+    }
+
+    pub fn explain(&self, refusal: &Refusal) -> String {
+        let too_long =
+            |what, size, limit, most| format!("the {what} has {size} bytes; {limit} is {most}");
+        match refusal {
+            Refusal::NotAMember(Some(name)) => self.not_a_member(name),
+            Refusal::NotAMember(None) => "the destination is not a member of this tree".to_owned(),
+            Refusal::PayloadTooLong(size) => {
+                too_long("payload", size, "max_payload", self.max_payload)
+            }
+            Refusal::ChannelTooLong(size) => {
+                too_long("channel", size, "the most", MAX_CHANNEL_BYTES)
+            }
+            Refusal::KeyTooLong(size) => {
+                too_long("idempotency key", size, "the most", MAX_KEY_BYTES)
+            }
+            Refusal::NoRoom(why) => why.to_string(),
+            Refusal::NotStored(error) => format!("the message cannot be stored: {error}"),
+            Refusal::InDoubt(error) => format!(
+                "the message may or may not have been stored, so send it again only with the same \
+                 idempotency key: {error}"
+            ),
+        }
+    }
+
+    fn not_a_member(&self, name: &Arc<str>) -> String {
+        let mut known = self.unknown_names.lock();
+        if let Some((_, error)) = known.iter().find(|(known, _)| known == name) {
+            return error.clone();
+        }
+        let error = members::not_a_member(&self.members, name);
+        known.push_front((name.clone(), error.clone()));
+        known.truncate(MAX_REMEMBERED_NAMES);
+        error
+    }
+}
+
+/// Its code, and the least that can be said of it.
+pub fn classify(refusal: &Refusal) -> (Code, &'static str) {
+    match refusal {
+        Refusal::NotAMember(_) => (Code::NotFound, "not a member"),
+        Refusal::PayloadTooLong(_) => (Code::InvalidArgument, "payload too long"),
+        Refusal::ChannelTooLong(_) => (Code::InvalidArgument, "channel too long"),
+        Refusal::KeyTooLong(_) => (Code::InvalidArgument, "key too long"),
+        Refusal::NoRoom(_) => (Code::ResourceExhausted, "no room"),
+        Refusal::NotStored(_) => (Code::ResourceExhausted, "not stored"),
+        Refusal::InDoubt(_) => (Code::Unavailable, "in doubt"),
+    }
+}

@@ -1,0 +1,144 @@
+//! `Send` and `SendStream`.
+
+use super::Service;
+use super::results::classify;
+use crate::services::stopping;
+use crate::shell::Handle;
+use crate::transport::{Account, Charge};
+use bytes::Bytes;
+use futures_util::{Stream, stream};
+use hyper::body::Frame;
+use snaptree_core::{CallId, Outcome, Requests, Verdict};
+use snaptree_proto::codec::Undecoded;
+use snaptree_proto::framing::{self, Inbound, PREFIX_BYTES};
+use snaptree_proto::sending::{Submission, read_batch};
+use snaptree_proto::v1::SendResponse;
+use tokio::sync::{mpsc, oneshot};
+use tonic::{Request, Response, Status};
+
+/// How many batches of one stream may wait for a commit, or for the client to read their results.
+const MAX_UNANSWERED_BATCHES: usize = 32;
+
+/// A batch's outcomes, once they hold, or the status that ends the stream.
+type Reply = Result<oneshot::Receiver<(Vec<Outcome>, Charge)>, Status>;
+
+/// A call's place in line, which it gives up when this is dropped.
+struct Place<'a>(&'a Handle, CallId);
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        self.0.change(|shell| shell.core.withdraw(self.1));
+    }
+}
+
+fn index(bytes: &Bytes, submissions: &[Submission]) -> Requests {
+    let requests = submissions.iter().map(|it| snaptree_core::Request {
+        destination: it.destination.as_bytes(),
+        payload: it.payload,
+        channel: it.channel.as_bytes(),
+        idempotency_key: it.idempotency_key.as_bytes(),
+    });
+    Requests::within(bytes.clone(), requests)
+}
+
+impl Service {
+    pub(super) async fn send(
+        &self,
+        request: Request<Undecoded>,
+    ) -> Result<Response<SendResponse>, Status> {
+        let bytes = request.into_inner().0;
+        let requests = index(&bytes, &[Submission::read(&bytes)?]);
+        let (reply, answer) = oneshot::channel();
+        // The client may have gone.
+        let on_answer = |outcomes| drop(reply.send(outcomes));
+        let wait = (self.shell).change(|shell| shell.send(requests, false, on_answer));
+        let _place = wait.map(|(call, _)| Place(&self.shell, call));
+        let outcome = answer.await.ok().and_then(|mut outcomes| outcomes.pop());
+        let (id, duplicate) = match outcome.ok_or_else(stopping)?.verdict {
+            Verdict::Accepted(id) => (id, false),
+            Verdict::Duplicate(id) => (id, true),
+            Verdict::Refused(refusal) => {
+                let (code, _) = classify(&refusal);
+                return Err(Status::new(code, self.explainer.explain(&refusal)));
+            }
+        };
+        Ok(Response::new(SendResponse { id, duplicate }))
+    }
+
+    /// The frames of the response.
+    pub(super) fn send_stream(
+        self,
+        batches: Inbound,
+        account: Account,
+    ) -> impl Stream<Item = Frame<Bytes>> {
+        let (replies, unanswered) = mpsc::channel(MAX_UNANSWERED_BATCHES);
+        let (service, reader_account) = (self.clone(), account.clone());
+        tokio::spawn(async move {
+            let account = reader_account;
+            // Batches that were read before the end still get their results.
+            let end = tokio::select! {
+                biased;
+                outcome = service.read_batches(batches, &account, &replies) => outcome.err(),
+                () = service.shutdown.cancelled() => Some(stopping()),
+                refusal = account.dropped() => Some(refusal),
+                () = replies.closed() => None,
+            };
+            if let Some(end) = end {
+                // The client may have gone.
+                let _ = replies.send(Err(service.explain_oversize(end))).await;
+            }
+        });
+        // A reply is charged until the next is asked for, which shows that it has left.
+        stream::unfold(Some((unanswered, None)), move |state| {
+            let (explainer, account) = (self.explainer.clone(), account.clone());
+            async move {
+                let (mut unanswered, _) = { state? };
+                let outcomes = match unanswered.recv().await {
+                    Some(Ok(answer)) => answer.await.map_err(|_| stopping()),
+                    Some(Err(status)) => Err(status),
+                    None => Err(Status::ok("")),
+                };
+                Some(match outcomes {
+                    Ok((outcomes, _)) => {
+                        let reply =
+                            framing::prefixed(0, |it| explainer.write_results(&outcomes, it));
+                        let charge = account.charge(reply.len());
+                        (Frame::data(reply), Some((unanswered, Some(charge))))
+                    }
+                    Err(end) => (Frame::trailers(framing::trailers(&end)), None),
+                })
+            }
+        })
+    }
+
+    async fn read_batches(
+        &self,
+        mut batches: Inbound,
+        account: &Account,
+        replies: &mpsc::Sender<Reply>,
+    ) -> Result<(), Status> {
+        loop {
+            let slot = replies.reserve().await.map_err(|_| stopping())?;
+            let Some(batch) = batches.bytes().await? else {
+                return Ok(());
+            };
+            let requests = index(&batch, &read_batch(&batch)?);
+            let _held = [
+                account.take_over(PREFIX_BYTES + batch.len()),
+                account.charge(requests.index_bytes()),
+            ];
+            drop(batch);
+            let ((reply, answer), account) = (oneshot::channel(), account.clone());
+            let on_answer = move |outcomes: Vec<Outcome>| {
+                let charge = account.charge(outcomes.capacity() * size_of::<Outcome>());
+                drop(reply.send((outcomes, charge)));
+            };
+            let wait = (self.shell).change(|shell| shell.send(requests, true, on_answer));
+            slot.send(Ok(answer));
+            if let Some((call, admitted)) = wait {
+                let _place = Place(&self.shell, call);
+                admitted.await.map_err(|_| stopping())?;
+            }
+        }
+    }
+}

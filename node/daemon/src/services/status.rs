@@ -1,0 +1,131 @@
+//! The node's status: what the core says, and what only the shell knows.
+
+use crate::config::Config;
+use crate::logging;
+use crate::shell::{Disk, Handle, Shell};
+use crate::transport::Meter;
+use crate::wire::{Detail, Encoder, QUEUE_KINDS};
+use snaptree_core::{Counters, LinkStatus, QueueStatus, Time};
+use snaptree_proto::v1 as pb;
+use snaptree_protocol::NodeId;
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub struct Reporter {
+    pub config: Arc<Config>,
+    pub shell: Handle,
+    pub meter: Option<Arc<Meter>>,
+}
+
+impl Reporter {
+    pub fn status(&self) -> pb::NodeStatus {
+        self.shell.peek(|shell| self.status_of(shell))
+    }
+
+    fn status_of(&self, shell: &Shell) -> pb::NodeStatus {
+        let (config, members, status) = (&self.config, shell.core.members(), shell.core.status());
+        let names = |ids: Vec<NodeId>| ids.into_iter().map(|id| members.name(id).to_owned());
+        let links = status.links.into_iter().enumerate();
+        let links = links.map(|(id, it)| link(members.neighbour(id), it, status.uptime));
+        let fired = status.fired.iter();
+        let encoder = Encoder {
+            members,
+            detail: Detail::Summary,
+        };
+        let disk = shell.disk.as_ref();
+        pb::NodeStatus {
+            name: config.name.clone(),
+            cluster: config.cluster.clone(),
+            members: members.names().to_vec(),
+            parent: (config.parent.as_ref()).map_or_else(String::new, |it| it.name.clone()),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            pid: std::process::id(),
+            uptime_ms: status.uptime.as_millis() as u64,
+            rss_bytes: rss_bytes().unwrap_or(0),
+            paused: status.is_paused,
+            faults_enabled: config.admin.faults.unwrap_or(true),
+            max_payload: config.max_payload as u64,
+            links: links.collect(),
+            state: Some(encoder.state(shell.core.node())),
+            wrong_routes: names(status.wrong_routes).collect(),
+            unreachable: names(status.unreachable).collect(),
+            full: names(status.full).collect(),
+            queues: status.queues.into_iter().map(queue).collect(),
+            rules: (fired.map(|(rule, times)| (rule.name().to_owned(), *times))).collect(),
+            counters: Some(counters(status.counters, shell.events.dropped)),
+            storage: Some(pb::StorageStatus {
+                mode: config.storage.to_string(),
+                error: status.store_error.unwrap_or_default(),
+                disk_bytes: disk.map_or(0, Disk::disk_bytes),
+                commits: status.commits.count,
+                commit_total_us: status.commits.total_us,
+                commits_within_us: status.commits.within_us().collect(),
+                damaged_records: disk.map_or(0, Disk::damaged_records),
+            }),
+            problems: status.problems,
+            undeliverable: status.undeliverable,
+            unread_bytes: (self.meter.as_ref()).map_or(0, |meter| meter.held_bytes() as u64),
+        }
+    }
+}
+
+fn link(neighbour: &str, link: LinkStatus, now: Time) -> pb::LinkStatus {
+    pb::LinkStatus {
+        neighbour: neighbour.to_owned(),
+        up: link.up,
+        since_ms: now.saturating_sub(link.since).as_millis() as u64,
+        reason: link.reason,
+        cut: link.cut,
+        delay_ms: link.delay_ms,
+        connections: link.connections,
+        snapshots_sent: link.snapshots_sent,
+        snapshots_received: link.snapshots_received,
+        frames_sent: link.frames_sent,
+        frames_received: link.frames_received,
+        body_bytes_sent: link.body_bytes_sent,
+        body_bytes_received: link.body_bytes_received,
+        dials: link.dials,
+    }
+}
+
+fn queue(queue: QueueStatus) -> pb::QueueStatus {
+    let kind = QUEUE_KINDS.iter().find(|pair| pair.0 == queue.kind);
+    pb::QueueStatus {
+        kind: kind.map_or(0, |pair| pair.1.into()),
+        key: queue.key,
+        messages: queue.messages,
+        bytes: queue.bytes,
+        limit_bytes: queue.limit_bytes,
+        oldest_ms: queue.oldest.as_millis() as u64,
+        reason: queue.reason,
+        consumers: queue.consumers,
+        unacked: queue.unacked,
+    }
+}
+
+fn counters(counters: Counters, events_dropped: u64) -> pb::Counters {
+    pb::Counters {
+        messages_accepted: counters.messages_accepted,
+        bytes_accepted: counters.bytes_accepted,
+        messages_refused: counters.messages_refused,
+        messages_repeated: counters.messages_repeated,
+        messages_delivered: counters.messages_delivered,
+        bytes_delivered: counters.bytes_delivered,
+        messages_acked: counters.messages_acked,
+        messages_redelivered: counters.messages_redelivered,
+        ghosts_discarded: counters.ghosts_discarded,
+        dead_letters_dropped: counters.dead_letters_dropped,
+        events_dropped,
+        messages_purged: counters.messages_purged,
+        messages_resent: counters.messages_resent,
+        log_lines_dropped: logging::dropped_lines(),
+    }
+}
+
+fn rss_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))?;
+    Some(line.trim().strip_suffix("kB")?.trim().parse::<u64>().ok()? * 1024)
+}

@@ -1,0 +1,88 @@
+//! Owns the core: gives it the time and its turns, and carries out its effects.
+
+mod calls;
+mod disk;
+mod events;
+mod handle;
+mod sockets;
+
+pub use calls::Stored;
+pub use disk::{Disk, Reports};
+pub use events::{Events, Watcher};
+pub use handle::Handle;
+pub use sockets::Closed;
+
+use calls::Calls;
+use rand::rngs::StdRng;
+use rand::{RngCore, SeedableRng};
+use snaptree_core::{Core, Effect};
+use snaptree_proto::v1::Event;
+use sockets::Socket;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+pub struct Shell {
+    pub core: Core,
+    /// `None` without a store.
+    pub disk: Option<Disk>,
+    pub events: Events,
+    calls: Calls,
+    /// By link.
+    sockets: Vec<Option<Socket>>,
+    fresh: StdRng,
+    is_healthy: watch::Sender<bool>,
+    /// The core's time zero.
+    started: Instant,
+}
+
+impl Shell {
+    pub fn new(core: Core, disk: Option<Disk>) -> Self {
+        Self {
+            disk,
+            events: Events::new(core.members().clone()),
+            calls: Calls::default(),
+            sockets: (0..core.node().degree()).map(|_| None).collect(),
+            fresh: StdRng::from_os_rng(),
+            is_healthy: watch::Sender::new(true),
+            started: Instant::now(),
+            core,
+        }
+    }
+
+    /// Whether the store works.
+    pub fn health(&self) -> watch::Receiver<bool> {
+        self.is_healthy.subscribe()
+    }
+
+    /// Fires one rule, even while the node is paused.
+    pub fn step(&mut self) -> Option<Event> {
+        let firing = self.core.step(None, &mut || self.fresh.next_u64())?;
+        self.events.record(firing);
+        Some(self.events.describe_latest(firing))
+    }
+
+    fn turn(&mut self) {
+        let mut fresh = || self.fresh.next_u64();
+        (self.core).turn(&mut fresh, |firing| self.events.record(firing));
+        let is_healthy = self.core.is_healthy();
+        (self.is_healthy).send_if_modified(|was| std::mem::replace(was, is_healthy) != is_healthy);
+    }
+
+    fn carry_out_effects(&mut self) {
+        while let Some(effect) = self.core.poll_effect() {
+            match (effect, &self.disk) {
+                (Effect::Commit(changes), Some(disk)) => disk.commit(changes),
+                (Effect::Fetch(keys), Some(disk)) => disk.fetch(keys),
+                (Effect::Commit(_) | Effect::Fetch(_), None) => {}
+                (Effect::Transmit(opened), _) => self.wake_writer(opened),
+                (Effect::Close(opened, reason), _) => self.close_socket(opened, reason),
+                (Effect::Alive(opened), _) => self.report_alive(opened),
+                (Effect::Admitted(call), _) => self.calls.admitted.reply(call, ()),
+                (Effect::Answer(call, outcomes), _) => self.calls.answer(call, outcomes),
+                (Effect::Offer(consumer), _) => self.calls.wake(consumer),
+                (Effect::Stored(call, outcome), _) => self.calls.stored.reply(call, outcome),
+                (Effect::Resent(call, report), _) => self.calls.resent.reply(call, report),
+            }
+        }
+    }
+}

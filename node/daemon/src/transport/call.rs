@@ -1,0 +1,101 @@
+//! One gRPC call on an accepted connection. It uses HTTP/2 directly, since hyper neither tells how
+//! much of a request is unread nor lets it be taken without inviting more.
+
+use super::{Meter, Peer, request_body};
+use axum::Router;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt};
+use h2::server::SendResponse;
+use h2::{Reason, RecvStream, SendStream};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Body as _, Frame};
+use hyper::{Request, Response, header};
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::Duration;
+use tonic::metadata::GRPC_CONTENT_TYPE;
+use tonic::{Status, body::Body};
+use tower::ServiceExt;
+
+/// How long a call that the meter has dropped may take to say so, before it is reset.
+const FAREWELL: Duration = Duration::from_secs(5);
+
+/// A response whose frames are gRPC's messages, and then its trailers.
+pub(crate) fn grpc_response(
+    frames: impl Stream<Item = Frame<Bytes>> + Send + 'static,
+) -> Response<Body> {
+    let mut response = Response::new(Body::new(StreamBody::new(frames.map(Ok::<_, Status>))));
+    (response.headers_mut()).insert(header::CONTENT_TYPE, GRPC_CONTENT_TYPE);
+    response
+}
+
+pub(super) async fn serve(
+    request: Request<RecvStream>,
+    respond: SendResponse<Bytes>,
+    peer: Peer,
+    router: Router,
+    meter: Option<Arc<Meter>>,
+) {
+    let (mut head, stream) = request.into_parts();
+    head.extensions.insert(peer);
+    let Some(account) = meter.map(|meter| meter.open()) else {
+        let request = Request::from_parts(head, request_body::direct(stream));
+        return answer(request, respond, router).await.unwrap_or(());
+    };
+    head.extensions.insert(account.clone());
+    let (body, fill) = request_body::metered(stream, account);
+    let dropped = async {
+        fill.await;
+        tokio::time::sleep(FAREWELL).await;
+    };
+    tokio::select! {
+        biased;
+        () = dropped => {}
+        _ = answer(Request::from_parts(head, body), respond, router) => {}
+    }
+}
+
+/// `None` if the client has gone.
+async fn answer(
+    request: Request<Body>,
+    mut respond: SendResponse<Bytes>,
+    router: Router,
+) -> Option<()> {
+    let (head, mut body) = tokio::select! {
+        biased;
+        Ok(response) = router.oneshot(request) => response.into_parts(),
+        _ = poll_fn(|context| respond.poll_reset(context)) => return None,
+    };
+    let is_whole = body.is_end_stream();
+    let stream = respond.send_response(Response::from_parts(head, ()), is_whole);
+    let mut stream = stream.ok().filter(|_| !is_whole)?;
+    loop {
+        let frame = tokio::select! {
+            biased;
+            _ = poll_fn(|context| stream.poll_reset(context)) => return None,
+            frame = body.frame() => frame,
+        };
+        match frame.map(|frame| frame.map(Frame::into_data)) {
+            Some(Ok(Ok(data))) => stream.send_data(data, false).ok()?,
+            Some(Ok(Err(last))) => return stream.send_trailers(last.into_trailers().ok()?).ok(),
+            Some(Err(_)) => {
+                stream.send_reset(Reason::INTERNAL_ERROR);
+                return None;
+            }
+            None => return stream.send_data(Bytes::new(), true).ok(),
+        }
+        wait_for_room(&mut stream).await?;
+    }
+}
+
+/// Only then is the next frame made, so that none queues. It holds no window meanwhile.
+async fn wait_for_room(stream: &mut SendStream<Bytes>) -> Option<()> {
+    stream.reserve_capacity(1);
+    while stream.capacity() == 0 {
+        poll_fn(|context| stream.poll_capacity(context))
+            .await?
+            .ok()?;
+    }
+    stream.reserve_capacity(0);
+    Some(())
+}

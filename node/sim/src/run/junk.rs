@@ -1,0 +1,142 @@
+//! Faults on the links: false snapshots in flight, and whatever the two ends remember.
+
+use crate::topology::{Port, id};
+use crate::world::{Packet, World};
+use rand::{Rng, rngs::SmallRng};
+use snaptree_core::{Signs, Snapshot};
+use snaptree_protocol::link::Session;
+use snaptree_protocol::{Advert, NodeId, Phase, View};
+
+pub(super) fn add(world: &mut World, rng: &mut SmallRng) {
+    let tree = world.tree.clone();
+    let share = rng.random_range(0..3);
+    for port in tree.ports() {
+        while rng.random_ratio(share, 5) {
+            post_snapshot(world, port, rng);
+        }
+        if rng.random_ratio(share, 20) {
+            let session = Session {
+                sent_view: Some(view(world, port, rng)),
+                sent_advert: advert(world, port, rng),
+                received_frame: view(world, port, rng).output,
+                received_advert: advert(world, port, rng),
+            };
+            let connection = world.processes[port.0].core.expose(port.1).connection;
+            connection
+                .into_iter()
+                .for_each(|it| it.session = session.clone());
+        }
+        if rng.random_ratio(share, 10) {
+            scramble_end(world, port, rng);
+        }
+    }
+}
+
+fn post_snapshot(world: &mut World, port: Port, rng: &mut SmallRng) {
+    let (view, advert) = (view(world, port, rng), advert(world, port, rng));
+    let lineage = rng.random_ratio(1, 4).then(|| lineage(world, rng));
+    let Some(connection) = world.processes[port.0].core.expose(port.1).connection else {
+        return;
+    };
+    let mut session = match rng.random_ratio(1, 8) {
+        true => Session::default(),
+        false => connection.session.clone(),
+    };
+    let mut update = session.encode(&view, &advert);
+    update.has_body ^= rng.random_ratio(1, 30);
+    update.advert_digest ^= u64::from(rng.random_ratio(1, 30));
+    if rng.random_ratio(7, 8) {
+        connection.session = session;
+    }
+    let snapshot = Snapshot {
+        update,
+        lineage,
+        is_stalled: rng.random_ratio(1, 8),
+        signs: Signs {
+            bytes_read: number(rng),
+            probe: number(rng),
+            probe_answer: number(rng),
+            heartbeat_ms: number(rng) as u32,
+        },
+    };
+    world.post(port, Packet::Snapshot(Box::new(snapshot)));
+}
+
+/// Every variable of one end but those of the rules and the session.
+fn scramble_end(world: &mut World, port: Port, rng: &mut SmallRng) {
+    let (view, ancestors) = (view(world, port, rng), lineage(world, rng));
+    let end = world.processes[port.0].core.expose(port.1);
+    (*end.published, *end.ancestors) = (view, ancestors);
+    if let Some(connection) = end.connection {
+        connection.is_due |= rng.random::<bool>();
+        [
+            connection.owes_view,
+            connection.owes_lineage,
+            connection.is_stalled,
+        ] = rng.random();
+        for variable in [
+            &mut connection.probe_sent,
+            &mut connection.probe_answered,
+            &mut connection.probe_heard,
+            &mut connection.echo,
+            &mut connection.bytes_read,
+            &mut connection.bytes_seen,
+            &mut connection.remote.process_id,
+        ] {
+            *variable = number(rng);
+        }
+        connection.quiet_heartbeats = number(rng) as u32;
+        connection.remote.heartbeat_ms = number(rng) as u32;
+        if rng.random_ratio(1, 4) {
+            connection.remote.max_body_bytes = number(rng) as usize;
+        }
+    }
+    let (is_up, barred) = (rng.random(), rng.random_ratio(1, 4).then_some(port.1));
+    let node = world.node_mut(port.0);
+    node.state.links[port.1].up = is_up;
+    node.routing.set_barred(barred);
+    node.routing.set_inbox_full(rng.random());
+    node.set_may_give_up(rng.random());
+}
+
+fn number(rng: &mut SmallRng) -> u64 {
+    [0, 1, 2, u64::MAX, rng.random()][rng.random_range(0..5)]
+}
+
+fn lineage(world: &World, rng: &mut SmallRng) -> Vec<NodeId> {
+    let length = rng.random_range(0..4);
+    Vec::from_iter((0..length).map(|_| id(rng.random_range(0..world.tree.len()))))
+}
+
+/// What `port` shows, with parts of what it shows or sees elsewhere, and phases changed.
+fn view(world: &World, port: Port, rng: &mut SmallRng) -> View {
+    let node = world.node(port.0);
+    let mut any = || match rng.random_range(0..4) {
+        0 => node.snapshot(rng.random_range(0..node.degree())),
+        1 => (world.link(world.tree.across(port)).view.clone()).unwrap_or_default(),
+        _ => node.snapshot(port.1),
+    };
+    let mut view = View {
+        output: any().output,
+        in_mark: any().in_mark,
+        out_mark: any().out_mark,
+        ..any()
+    };
+    for mark in view.in_mark.iter_mut().chain(&mut view.out_mark) {
+        if rng.random() {
+            mark.phase = Phase::ALL[rng.random_range(0..Phase::ALL.len())];
+        }
+    }
+    view
+}
+
+fn advert(world: &World, port: Port, rng: &mut SmallRng) -> Advert {
+    let mut advert = world.node(port.0).routing.told[port.1].clone();
+    let member = id(rng.random_range(0..world.tree.len()));
+    match rng.random_range(0..8) {
+        0 => advert.reachable.insert(member),
+        1 => advert.full.insert(member),
+        _ => {}
+    }
+    advert
+}
