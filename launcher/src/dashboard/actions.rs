@@ -1,8 +1,8 @@
 //! What the page can ask for.
 
 use super::{
-    cluster::Session,
     pacing::Pacing,
+    session::Session,
     watch::{answers, is_busy},
 };
 use crate::{

@@ -2,10 +2,9 @@
 
 use super::{
     actions::{self, Action},
-    messages::Messages,
-    pacing::Pacing,
+    session::Session,
     view,
-    watch::{Seen, Watch, answers, lock},
+    watch::{Seen, answers, lock},
 };
 use crate::client::{ClusterArgs, Node, Nodes};
 use anyhow::{Context, Result};
@@ -28,26 +27,6 @@ pub(crate) struct Cluster {
     session: Mutex<Arc<Session>>,
     watched: Mutex<Instant>,
     searched: Mutex<Instant>,
-}
-
-/// All that belongs to one list of nodes.
-pub(super) struct Session {
-    pub nodes: Nodes,
-    pub watch: Watch,
-    pub messages: Messages,
-    /// Held for the length of an action, so that they happen one at a time.
-    pacing: tokio::sync::Mutex<Pacing>,
-}
-
-impl Session {
-    fn new(nodes: Nodes) -> Arc<Self> {
-        Arc::new(Self {
-            watch: Watch::new(&nodes),
-            messages: Messages::new(&nodes),
-            pacing: Pacing::default().into(),
-            nodes,
-        })
-    }
 }
 
 impl Cluster {

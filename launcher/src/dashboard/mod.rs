@@ -9,6 +9,7 @@ mod cluster;
 mod guard;
 mod messages;
 mod pacing;
+mod session;
 mod view;
 mod watch;
 
