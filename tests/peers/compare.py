@@ -79,6 +79,13 @@ USUAL_CASES = [
 ]
 
 
+STALLED_EXIT_CODE = 3
+
+
+class Stalled(Exception):
+    """A peer stopped delivering. Mosquitto can, under a large window."""
+
+
 def figures(report: Json, idle_mib: float, relay_pid: int) -> dict[str, float]:
     latency = report["latency_us"] or {"p50": 0, "p99": 0}
     return {
@@ -132,7 +139,12 @@ def measure_peer(
             text=True,
             env=brokers.PEER_ENVIRONMENT,
         )
-        return figures(report_of(client), idle_mib, relay_pid)
+        try:
+            return figures(report_of(client), idle_mib, relay_pid)
+        except RuntimeError as error:
+            if client.returncode == STALLED_EXIT_CODE:
+                raise Stalled from error
+            raise
 
 
 def measure(
@@ -148,7 +160,8 @@ def work_of(case: str) -> Work:
     return WORKS[case.split("/")[0]]
 
 
-def best_tuning(snaptree: Snaptree, case: str) -> Tuning:
+def best_tuning(snaptree: Snaptree, case: str, stalled: list[Tuning]) -> Tuning:
+    """Adds the tunings at which a peer stalls to `stalled`. Any other failure ends the run."""
     work = work_of(case)
     if len(work.tunings) == 1:
         return work.tunings[0]
@@ -156,11 +169,9 @@ def best_tuning(snaptree: Snaptree, case: str) -> Tuning:
     def trial(tuning: Tuning) -> float:
         try:
             return measure(snaptree, case, tuning, TRIAL_SECONDS)[work.figure]
-        except RuntimeError as error:
-            # Mosquitto can stall under a large window. A failure of ours always ends the run.
-            if case.split("/")[1] in OURS:
-                raise
-            print(f"{case} cannot use {tuning}: {error}", file=sys.stderr)
+        except Stalled:
+            print(f"{case} stalls with {tuning}", file=sys.stderr)
+            stalled.append(tuning)
             return 0
 
     return max(work.tunings, key=trial)
@@ -177,7 +188,8 @@ def spread(values: list[float]) -> Json:
 
 def compare(snaptree: Snaptree, cases: list[str], runs: int, seconds: float) -> Json:
     samples: dict[str, list[dict[str, float]]] = {case: [] for case in cases}
-    tunings = {case: best_tuning(snaptree, case) for case in cases}
+    stalled: dict[str, list[Tuning]] = {case: [] for case in cases}
+    tunings = {case: best_tuning(snaptree, case, stalled[case]) for case in cases}
     for run in range(runs):
         # Back and forth, so that a machine that drifts favours nobody.
         for case in reversed(cases) if run % 2 else cases:
@@ -197,6 +209,7 @@ def compare(snaptree: Snaptree, cases: list[str], runs: int, seconds: float) -> 
             name: spread([sample[name] for sample in taken]) for name in names
         }
         results[case]["window"], results[case]["batch"] = tunings[case]
+        results[case]["stalled_with"] = stalled[case]
     ratios, ratios_by_run = {}, {}
     for name, ratio in RATIOS.items():
         pair = [f"{ratio.work}/{system}" for system in (ratio.ours, ratio.theirs)]

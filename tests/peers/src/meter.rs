@@ -8,6 +8,8 @@ const WARM_UP: Duration = Duration::from_millis(250);
 const PROBE: u64 = u64::MAX;
 /// How long a driver waits for input before it calls [`Meter::idle`].
 pub const TICK: Duration = Duration::from_millis(50);
+/// The exit code that tells `compare.py` a stall from any other failure.
+const STALLED: i32 = 3;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct Meter {
@@ -96,10 +98,10 @@ impl Meter {
 
     pub fn idle(&mut self) -> Result<()> {
         self.is_probe_due = self.began.is_none();
-        ensure!(
-            self.last_received.elapsed() < PATIENCE,
-            "nothing has arrived for {PATIENCE:?}"
-        );
+        if self.last_received.elapsed() >= PATIENCE {
+            eprintln!("nothing has arrived for {PATIENCE:?}");
+            std::process::exit(STALLED);
+        }
         Ok(())
     }
 
