@@ -3,14 +3,15 @@
 use super::block_on;
 use crate::{
     client::{ClusterArgs, Node, Nodes},
-    exit::{Outcome, Verdict},
+    exit::{Outcome, Unavailable, Verdict},
     output,
 };
 use anyhow::Result;
 use futures_util::future::join_all;
 use serde_json::{Map, Value, json};
 use snaptree_proto::v1::{
-    ListQueueRequest, ListQueueResponse, PurgeRequest, QueueKind, QueuedBatch,
+    ListQueueRequest, ListQueueResponse, PurgeRequest, QueueKind, QueuedBatch, ResendRequest,
+    ResendResponse,
 };
 use std::time::Duration;
 
@@ -19,9 +20,10 @@ Examples:
   snaptree queue list
   snaptree queue list parking --at n1
   snaptree queue purge outbox --at n3 --for n6     # give up on a node that will not return
-  snaptree queue purge dead-letters --all";
+  snaptree queue purge dead-letters --all
+  snaptree queue resend dead-letters --at n3 --for old-name --to new-name";
 
-/// List or delete waiting messages: outbox, inbox, parking and dead letters
+/// List, delete or resend waiting messages: outbox, inbox, parking and dead letters
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -60,6 +62,19 @@ enum Action {
         #[arg(long, conflicts_with = "at")]
         all: bool,
     },
+    /// Send dead letters again, with their source, channel and ids
+    #[command(after_help = EXAMPLES)]
+    Resend {
+        /// Which queue
+        #[arg(value_parser = ["dead-letters"])]
+        kind: String,
+        /// To this node [default: each one's own destination]
+        #[arg(long, value_name = "NODE")]
+        to: Option<String>,
+        /// At every node
+        #[arg(long, conflicts_with = "at")]
+        all: bool,
+    },
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -70,7 +85,7 @@ enum Kind {
     Inbox,
     /// Set aside on the way, because the next link is down or the destination is full
     Parking,
-    /// Ghosts that were evicted from EXT
+    /// Going no further until an operator acts; each has its reason
     DeadLetters,
 }
 
@@ -88,12 +103,16 @@ impl From<Kind> for QueueKind {
 pub fn run(args: Args) -> Outcome {
     block_on(async {
         let nodes = args.cluster.nodes().await?.select(&args.at)?;
-        let errors = match args.action {
-            Action::List { kind, limit } => list(&args, &nodes, kind, limit).await?,
+        let is_aimed = |all: bool| all || !args.at.is_empty() || nodes.len() == 1;
+        let errors = match &args.action {
+            Action::List { kind, limit } => list(&args, &nodes, *kind, *limit).await?,
             Action::Purge { kind, all } => {
-                let is_aimed = all || !args.at.is_empty() || nodes.len() == 1;
-                anyhow::ensure!(is_aimed, "say where to delete: --at NODE, or --all");
-                purge(&args, &nodes, kind.into()).await?
+                anyhow::ensure!(is_aimed(*all), "say where to delete: --at NODE, or --all");
+                purge(&args, &nodes, (*kind).into()).await?
+            }
+            Action::Resend { to, all, .. } => {
+                anyhow::ensure!(is_aimed(*all), "say whose to resend: --at NODE, or --all");
+                resend(&args, &nodes, to.as_deref().unwrap_or_default()).await?
             }
         };
         let mut errors = errors.into_iter();
@@ -156,6 +175,12 @@ async fn list(
             unlisted += list.total.saturating_sub(list.batches.len() as u64);
         }
     }
+    if rows[1..]
+        .iter()
+        .any(|row| row.last().is_some_and(|reason| !reason.is_empty()))
+    {
+        rows[0].push("REASON".to_owned());
+    }
     if rows.len() > 1 {
         output::line(output::table(rows))?;
     } else if errors.is_empty() {
@@ -187,6 +212,53 @@ async fn purge(args: &Args, nodes: &Nodes, kind: QueueKind) -> Result<Vec<anyhow
     Ok(errors)
 }
 
+/// Letters that stay behind are an error, with the reason.
+async fn resend(args: &Args, nodes: &Nodes, to: &str) -> Result<Vec<anyhow::Error>> {
+    let ask = async |node: &Node| {
+        let (key, to) = (args.key.clone(), to.to_owned());
+        node.call(node.admin().resend(ResendRequest { key, to }))
+            .await
+    };
+    let (answers, mut errors) = split(nodes, join_all(nodes.iter().map(ask)).await);
+    let sum = |figure: fn(&ResendResponse) -> u64| answers.iter().map(|it| figure(&it.1)).sum();
+    let (messages, unreadable): (u64, u64) = (sum(|it| it.messages), sum(|it| it.unreadable));
+    let (without_room, for_non_members) = (sum(|it| it.without_room), sum(|it| it.for_non_members));
+    if args.json {
+        output::json(&json!({
+            "messages": messages,
+            "without_room": without_room,
+            "for_non_members": for_non_members,
+            "unreadable": unreadable,
+        }))?;
+    } else if !answers.is_empty() {
+        output::line(format_args!(
+            "Sent {} again.",
+            output::count(messages, "message")
+        ))?;
+    }
+    for (count, unit, why) in [
+        (
+            without_room,
+            "message",
+            "the outbox is full; run this again when it has drained",
+        ),
+        (
+            for_non_members,
+            "message",
+            "the destination is not a member; name another with --to",
+        ),
+        (
+            unreadable,
+            "frame",
+            "nothing in it is intact; it can only be purged",
+        ),
+    ] {
+        let left = || Unavailable(format!("{} stayed: {why}", output::count(count, unit)));
+        errors.extend((count > 0).then(|| left().into()));
+    }
+    Ok(errors)
+}
+
 fn split<T>(nodes: &Nodes, results: Vec<Result<T>>) -> (Vec<(String, T)>, Vec<anyhow::Error>) {
     let (mut answers, mut errors) = (Vec::new(), Vec::new());
     for (node, result) in nodes.iter().zip(results) {
@@ -212,6 +284,7 @@ fn row(node: &str, kind: QueueKind, batch: &QueuedBatch) -> Vec<String> {
         output::duration(Duration::from_millis(batch.age_ms)),
         source.to_owned(),
         payload.into_owned(),
+        batch.reason.clone(),
     ]
 }
 
@@ -230,6 +303,7 @@ fn batch_json(batch: &QueuedBatch) -> Value {
         "bytes": batch.bytes,
         "age_ms": batch.age_ms,
         "first": first,
+        "reason": Some(&batch.reason).filter(|reason| !reason.is_empty()),
     })
 }
 

@@ -32,7 +32,7 @@ const MAX_NODES: usize = 20_000;
 /// Trees larger than this are run one at a time, for the sake of memory.
 const MAX_NODES_IN_PARALLEL: usize = 2_000;
 
-/// Run the engine through seeded faults and schedules, and check every clause of its promise
+/// Run whole nodes through seeded faults and schedules, and check every clause of its promise
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -169,13 +169,15 @@ fn print_tally(tally: &Tally, took: &str) -> io::Result<()> {
         (tally.floods, "runs under endless competing traffic"),
         (
             tally.isolations,
-            "runs with a dead leaf and a stalled consumer",
+            "runs with a dead or full leaf and a stalled consumer",
         ),
         (
             tally.isolations_at_a_limit,
             "of them met a stated limit of isolation",
         ),
     ];
+    let cases = tally.cases().map(|(case, times)| (times, case.meaning()));
+    let figures = figures.into_iter().chain(cases);
     let rows = figures.map(|(figure, what)| vec![number(figure), what.to_owned()]);
     output::line(format!("\n{}\n", output::table(rows)))?;
     output::line(format!("{} passed in {took}", count(tally.runs, "run")))

@@ -30,7 +30,7 @@ pub fn report(nodes: &Nodes, statuses: &BTreeMap<String, Result<NodeStatus>>) ->
 fn node(status: &NodeStatus) -> Value {
     let mut node = fields!(status;
         cluster, version, pid, uptime_ms, rss_bytes, paused, faults_enabled, max_payload,
-        problems, wrong_routes, unreachable, full, rules,
+        problems, wrong_routes, unreachable, full, rules, undeliverable, unread_bytes,
     );
     let state = status.state.as_ref();
     node["up"] = json!(true);
@@ -45,6 +45,7 @@ fn node(status: &NodeStatus) -> Value {
         messages_accepted, bytes_accepted, messages_refused, messages_repeated,
         messages_delivered, bytes_delivered, messages_acked, messages_redelivered,
         ghosts_discarded, dead_letters_dropped, events_dropped, messages_purged,
+        messages_resent, log_lines_dropped,
     )));
     node["storage"] = json!(status.storage.as_ref().map(|storage| fields!(storage;
         mode, error, disk_bytes, commits, commit_total_us, damaged_records,
