@@ -183,13 +183,14 @@ pub fn request(destination: &str, payload: impl AsRef<[u8]>) -> SendRequest {
     }
 }
 
-/// Waits for the traffic to end, and checks that there was some and that all of it arrived once.
+/// Waits for the traffic to end, and checks that there was some and that all of it arrived once,
+/// in order where that is promised.
 /// Endless senders need `traffic.stop_sending()` first.
 pub async fn assert_exactly_once(traffic: Traffic) -> Tally {
     let ledger = traffic.ledger().clone();
     let tally = traffic.finish(PATIENCE).await.unwrap();
     let missing = ledger.missing();
-    assert!(tally.is_exactly_once(), "{tally:?}, missing {missing:?}");
+    assert!(tally.keeps_the_promise(), "{tally:?}, missing {missing:?}");
     assert!(tally.delivered > 0, "nothing was sent");
     tally
 }

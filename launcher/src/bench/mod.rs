@@ -9,13 +9,13 @@ use crate::{
     client::{Node, Nodes, Received},
     exit::Unavailable,
     faults::{self, Corruption},
-    ledger::{self, Flow, Load, Traffic},
+    ledger::{self, Batch, Load, Traffic},
     output,
 };
 use anyhow::{Context, Result, bail};
+use futures_util::TryFutureExt;
 use meter::Meter;
 use report::Memory;
-use snaptree_proto::v1::{SendBatch, SendRequest};
 use std::{
     collections::BTreeMap,
     sync::Arc,
@@ -153,9 +153,9 @@ impl Bench {
         let (source, ledger) = (&self.sources[0], traffic.ledger());
         let flow = ledger.flow(source.name(), self.destinations[0].name());
         let (requests, queued) = mpsc::channel(1);
-        let mut answers = source
-            .call(source.messaging().send_stream(ReceiverStream::new(queued)))
-            .await?;
+        let client = source.bulk();
+        let opened = client.send_stream(ReceiverStream::new(queued));
+        let mut answers = source.call(opened.map_ok(tonic::Response::new)).await?;
         while !done.is_cancelled() {
             if self.mode == Mode::Recovery {
                 let _fault = ledger.fault();
@@ -166,7 +166,8 @@ impl Bench {
                 };
                 faults::corrupt(&self.nodes, &corruption).await?;
             }
-            let (sequence, batch) = self.next_message(&flow, ledger.channel());
+            let batch = Batch::new(&flow, 1, &self.load);
+            let sequences = batch.sequences.clone();
             // If the stream has broken, `answers` says why.
             let _ = requests.send(batch).await;
             let answer = timeout(self.patience, answers.message()).await;
@@ -174,12 +175,12 @@ impl Bench {
                 .map_err(|_| Unavailable(format!("{}: a send got no answer", source.name())))?;
             let answer = answer.map_err(|status| source.error(&status))?;
             let result = answer
-                .and_then(|mut answer| answer.results.pop())
+                .and_then(|mut answer| answer.0.results.pop())
                 .context("a send got no answer")?;
             if result.code != 0 {
                 return Err(source.error(&tonic::Status::new(result.code.into(), result.error)));
             }
-            flow.accepted([sequence]);
+            flow.accepted(sequences);
             if timeout(self.patience, meter.until_nothing_is_missing())
                 .await
                 .is_err()
@@ -191,28 +192,6 @@ impl Bench {
             }
         }
         Ok(())
-    }
-
-    fn next_message(&self, flow: &Flow, channel: &str) -> (u64, SendBatch) {
-        let (sequences, payloads) = flow.issue(1, self.load.payload_bytes);
-        let key = || {
-            self.load
-                .keys
-                .then(|| flow.idempotency_key(sequences.start))
-        };
-        let requests = payloads.into_iter().map(|payload| SendRequest {
-            destination: flow.destination().to_owned(),
-            payload,
-            channel: channel.to_owned(),
-            idempotency_key: key().unwrap_or_default(),
-        });
-        (
-            sequences.start,
-            SendBatch {
-                requests: requests.collect(),
-                ..SendBatch::default()
-            },
-        )
     }
 
     /// Returns when `duration` has passed.

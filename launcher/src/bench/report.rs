@@ -55,7 +55,7 @@ impl Report {
         let rate = reading.messages as f64 / reading.elapsed.as_secs_f64().max(f64::MIN_POSITIVE);
         let at = |quantile| reading.latencies_ns.value_at_quantile(quantile) as f64 / 1e3;
         Self {
-            passed: ledger.is_exactly_once() && ledger.delivered > 0,
+            passed: ledger.keeps_the_promise() && ledger.delivered > 0,
             mode: bench.mode,
             sources: names(&bench.sources),
             destinations: names(&bench.destinations),

@@ -29,7 +29,7 @@ const IN_FLIGHT_BYTES: u64 = 16 << 20;
 /// Measure a cluster's throughput, latency and memory, checked by a ledger
 ///
 /// It uses a channel of its own, acknowledges every message, and leaves none behind. A lost or
-/// duplicated message gives exit code 1.
+/// duplicated or misordered message gives exit code 1.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {

@@ -210,7 +210,7 @@ impl Deadlock {
                 messages: vec![PlantedMessage {
                     source: name(slot.node),
                     channel: ledger.channel().to_owned(),
-                    payload: flow.issue(1, 0).1.remove(0),
+                    payload: flow.issue_one(0).1,
                     id: rand::random_range(1..=u64::MAX),
                 }],
                 ..Frame::default()

@@ -2,8 +2,7 @@
 
 use super::{Flow, Load, MIN_PAYLOAD_BYTES, payload::Stamp};
 use bytes::BufMut;
-use prost::encoding::{WireType, encode_varint, encoded_len_varint};
-use snaptree_proto::{codec::Encode, fields::key};
+use snaptree_proto::{codec::Encode, sending::BatchWriter};
 use tonic::codec::EncodeBuf;
 
 /// More than a request's keys, lengths and idempotency key take.
@@ -11,7 +10,7 @@ pub(super) const REQUEST_OVERHEAD_BYTES: usize = 128;
 
 /// Encodes as a `SendBatch`, and the same each time.
 #[derive(Clone)]
-pub(super) struct Batch {
+pub(crate) struct Batch {
     pub flow: Flow,
     pub sequences: Vec<u64>,
     first: Stamp,
@@ -34,26 +33,17 @@ impl Batch {
 
     fn write(&self, buffer: &mut impl BufMut) {
         let ledger = &self.flow.ledger;
-        put_text(buffer, 2, &self.flow.destination);
-        put_text(buffer, 3, ledger.channel());
-        let (mut head, mut key_bytes) = (Vec::new(), None);
+        let size = self.payload_bytes;
+        let mut writer = BatchWriter::new(buffer, &self.flow.destination, ledger.channel(), size);
         for &sequence in &self.sequences {
             let key = self.has_keys.then(|| self.flow.idempotency_key(sequence));
-            let size = key.as_ref().map_or(0, |key| field_bytes(key.len()));
-            if key_bytes.replace(size) != Some(size) {
-                head.clear();
-                put_head(&mut head, 1, field_bytes(self.payload_bytes) + size);
-                put_head(&mut head, 2, self.payload_bytes);
-            }
-            buffer.put_slice(&head);
             let stamp = Stamp {
                 sequence,
                 ..self.first
             };
-            ledger.0.codec.write(stamp, self.payload_bytes, buffer);
-            if let Some(key) = key {
-                put_text(buffer, 4, &key);
-            }
+            writer.push(key.as_deref(), |buffer| {
+                ledger.0.codec.write(stamp, size, buffer)
+            });
         }
     }
 }
@@ -63,20 +53,6 @@ impl Encode for Batch {
         buffer.reserve(self.sequences.len() * (self.payload_bytes + REQUEST_OVERHEAD_BYTES));
         self.write(buffer);
     }
-}
-
-fn field_bytes(length: usize) -> usize {
-    1 + encoded_len_varint(length as u64) + length
-}
-
-fn put_head(buffer: &mut impl BufMut, number: u8, length: usize) {
-    buffer.put_u8(key(number, WireType::LengthDelimited));
-    encode_varint(length as u64, buffer);
-}
-
-fn put_text(buffer: &mut impl BufMut, number: u8, text: &str) {
-    put_head(buffer, number, text.len());
-    buffer.put_slice(text.as_bytes());
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@
 mod batch;
 mod payload;
 mod receiver;
+mod released;
 mod sender;
 mod sequences;
 mod tally;
@@ -13,6 +14,7 @@ mod tally;
 mod tests;
 mod traffic;
 
+pub(crate) use batch::Batch;
 pub use payload::MIN_PAYLOAD_BYTES;
 pub use receiver::receive;
 pub use sender::{Load, send};
@@ -24,7 +26,6 @@ use bytes::{Bytes, BytesMut};
 use payload::{Codec, Stamp};
 use sequences::Sequences;
 use std::{
-    ops::Range,
     sync::{
         Arc, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicU64, Ordering},
@@ -50,8 +51,7 @@ struct Books {
     /// Its `lost` is left at 0, and worked out when it is read.
     tally: Tally,
     faults_under_way: usize,
-    /// The flows with deliveries that their sender has not been told of.
-    to_report: Vec<u32>,
+    routes_may_be_wrong: bool,
 }
 
 #[derive(Default)]
@@ -61,12 +61,13 @@ struct Account {
     issued: u64,
     /// Messages below this were made before the latest corruption had finished.
     first_valid: u64,
+    /// Messages below this may be overtaken: routes were wrong, or one was sent a second time.
+    first_ordered: u64,
     /// Accepted by the source, or seen to arrive, which proves as much.
     sent: Sequences,
     delivered: Sequences,
     latest_delivered: u64,
     arrivals: Option<Arc<Arrivals>>,
-    unreported: u64,
 }
 
 /// Tells a sender how many of its messages have been delivered.
@@ -124,17 +125,42 @@ impl Ledger {
         }
     }
 
-    /// Enters what a consumer at node `at` received.
-    pub fn record<'a>(&self, at: &str, messages: impl IntoIterator<Item: Into<Received<'a>>>) {
-        let mut books = self.books();
-        for message in messages.into_iter().map(Into::into) {
+    /// Enters what a consumer at node `at` received. A flagged repeat is excused only if the
+    /// acknowledgement of its receipt `may_be_lost`.
+    pub fn enter(&self, at: &str, messages: &[Received], mut may_be_lost: impl FnMut(u64) -> bool) {
+        let (mut books, mut delivered) = (self.books(), Vec::new());
+        for message in messages {
+            let is_excused = message.redelivered && may_be_lost(message.receipt);
             match self.0.codec.read(message.payload) {
-                Some(stamp) => books.record(at, &message, stamp),
+                Some(stamp) if books.enter(at, message, stamp, is_excused) => {
+                    delivered.push(stamp.flow);
+                }
+                Some(_) => {}
                 None if message.payload.starts_with(b"ghost") => books.tally.ghosts += 1,
                 None => books.tally.altered += 1,
             }
         }
-        books.report_arrivals();
+        for run in delivered.chunk_by(u32::eq) {
+            if let Some(arrivals) = &books.accounts[run[0] as usize].arrivals {
+                arrivals
+                    .count
+                    .fetch_add(run.len() as u64, Ordering::Relaxed);
+                arrivals.grown.notify_one();
+            }
+        }
+    }
+
+    /// Call this before making routes wrong. Order is not judged until [`Self::routes_are_right`].
+    pub fn routes_may_be_wrong(&self) {
+        self.books().routes_may_be_wrong = true;
+    }
+
+    /// Messages made from now on are owed their order again.
+    pub fn routes_are_right(&self) {
+        let books = &mut *self.books();
+        if std::mem::take(&mut books.routes_may_be_wrong) {
+            (books.accounts.iter_mut()).for_each(|account| account.first_ordered = account.issued);
+        }
     }
 
     /// How long ago this ledger made the payload, if it did.
@@ -145,11 +171,13 @@ impl Ledger {
 
     /// Call this before corrupting state, and drop the result when the last node has answered.
     ///
-    /// It excuses whatever is on its way, so let traffic drain first. Cuts, delays, wrong routes
-    /// and the death of a node with a store excuse nothing, and need no call.
+    /// It excuses whatever is on its way, so let traffic drain first. It also counts as
+    /// [`Self::routes_may_be_wrong`]. Cuts, delays and the death of a node with a store excuse
+    /// nothing, and need no call.
     pub fn fault(&self) -> Fault {
         let mut books = self.books();
         books.faults_under_way += 1;
+        books.routes_may_be_wrong = true;
         books.tally.exposed += books.tally.sent - books.tally.delivered;
         books.tally.sent = books.tally.delivered;
         Fault(self.clone())
@@ -177,12 +205,13 @@ impl Ledger {
 }
 
 impl Books {
-    fn record(&mut self, at: &str, message: &Received, stamp: Stamp) {
+    /// Says whether that was a valid message's delivery.
+    fn enter(&mut self, at: &str, message: &Received, stamp: Stamp, is_excused: bool) -> bool {
         let (tally, sequence) = (&mut self.tally, stamp.sequence);
         let account = self.accounts.get_mut(stamp.flow as usize);
         let Some(account) = account.filter(|account| sequence < account.issued) else {
             tally.altered += 1;
-            return;
+            return false;
         };
         if self.faults_under_way > 0 || sequence < account.first_valid {
             tally.exposed_arrivals += 1;
@@ -193,28 +222,20 @@ impl Books {
         } else if account.delivered.insert(sequence) {
             tally.sent += u64::from(account.sent.insert(sequence));
             tally.delivered += 1;
-            if account.unreported == 0 {
-                self.to_report.push(stamp.flow);
+            if sequence < account.latest_delivered {
+                // What a broken stream held is offered again, perhaps after later messages.
+                let is_owed = sequence >= account.first_ordered && !message.redelivered;
+                tally.out_of_order += 1;
+                tally.misordered += u64::from(is_owed && !self.routes_may_be_wrong);
             }
-            account.unreported += 1;
-            tally.out_of_order += u64::from(sequence < account.latest_delivered);
             account.latest_delivered = sequence.max(account.latest_delivered);
-        } else if message.redelivered {
+            return true;
+        } else if is_excused {
             tally.redelivered += 1;
         } else {
             tally.duplicated += 1;
         }
-    }
-
-    fn report_arrivals(&mut self) {
-        for flow in self.to_report.drain(..) {
-            let account = &mut self.accounts[flow as usize];
-            let count = std::mem::take(&mut account.unreported);
-            if let Some(arrivals) = &account.arrivals {
-                arrivals.count.fetch_add(count, Ordering::Relaxed);
-                arrivals.grown.notify_one();
-            }
-        }
+        false
     }
 }
 
@@ -223,22 +244,16 @@ impl Flow {
         &self.destination
     }
 
-    /// The next `count` sequence numbers, and a payload for each of at least
-    /// [`MIN_PAYLOAD_BYTES`].
-    pub fn issue(&self, count: usize, payload_bytes: usize) -> (Range<u64>, Vec<Bytes>) {
-        let first = self.reserve(count);
-        let sequences = first.sequence..first.sequence + count as u64;
-        let size = payload_bytes.max(MIN_PAYLOAD_BYTES);
-        let mut buffer = BytesMut::with_capacity(count * size);
-        for sequence in sequences.clone() {
-            let stamp = Stamp { sequence, ..first };
-            self.ledger.0.codec.write(stamp, size, &mut buffer);
-        }
-        let mut buffer = buffer.freeze();
-        (
-            sequences,
-            (0..count).map(|_| buffer.split_to(size)).collect(),
-        )
+    /// The next sequence number, and a payload of at least [`MIN_PAYLOAD_BYTES`].
+    pub fn issue_one(&self, payload_bytes: usize) -> (u64, Bytes) {
+        let stamp = self.reserve(1);
+        (stamp.sequence, self.payload(stamp, payload_bytes))
+    }
+
+    fn payload(&self, stamp: Stamp, payload_bytes: usize) -> Bytes {
+        let (size, mut buffer) = (payload_bytes.max(MIN_PAYLOAD_BYTES), BytesMut::new());
+        self.ledger.0.codec.write(stamp, size, &mut buffer);
+        buffer.freeze()
     }
 
     /// The next sequence number, and a payload with `text` after its first [`MIN_PAYLOAD_BYTES`].
@@ -274,6 +289,13 @@ impl Flow {
                 books.tally.sent += u64::from(account.sent.insert(sequence));
             }
         }
+    }
+
+    /// These were refused or left unanswered, so later ones may be taken before them.
+    fn displaced(&self, sequences: &[u64]) {
+        let account = &mut self.ledger.books().accounts[self.index as usize];
+        let past_last = sequences.last().map_or(0, |last| last + 1);
+        account.first_ordered = account.first_ordered.max(past_last);
     }
 
     /// Unique to this message, among all ledgers.

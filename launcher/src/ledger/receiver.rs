@@ -28,11 +28,8 @@ pub async fn receive(
     while !stop.is_cancelled() {
         // Bounded by the node, which pauses a stream that has too much unacknowledged.
         let (receipts, to_acknowledge) = mpsc::unbounded_channel();
-        let enter = |mut messages: Vec<Received<'_>>| {
-            for message in messages.iter_mut().filter(|message| message.redelivered) {
-                message.redelivered = in_doubt.remove(&message.receipt);
-            }
-            ledger.record(node.name(), messages.iter().copied());
+        let enter = |messages: Vec<Received<'_>>| {
+            ledger.enter(node.name(), &messages, |receipt| in_doubt.remove(&receipt));
             observe(&messages);
             messages.iter().map(|message| message.receipt).collect()
         };

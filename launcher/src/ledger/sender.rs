@@ -93,6 +93,7 @@ pub async fn send(node: Node, flows: Vec<Flow>, load: Load, stop: CancellationTo
         match sender.stream(&client).await {
             Ok(()) => {}
             Err(status) if is_transient(status.code()) => {
+                (sender.unanswered.iter()).for_each(|it| it.flow.displaced(&it.sequences));
                 if !load.keys {
                     let given_up = sender
                         .unanswered
@@ -223,6 +224,7 @@ impl Sender {
         }
         let mut codes = answer.results.iter().map(|result| result.code);
         batch.sequences.retain(|_| codes.next() != Some(0));
+        batch.flow.displaced(&batch.sequences);
         Ok((!batch.sequences.is_empty()).then_some(batch))
     }
 }

@@ -19,6 +19,8 @@ pub struct Tally {
     pub altered: u64,
     /// Overtaken by a later message of the same flow, which wrong routes may cause.
     pub out_of_order: u64,
+    /// Those of them that nothing excuses.
+    pub misordered: u64,
     /// Repeats that the node flagged, because an acknowledgement never reached it.
     pub redelivered: u64,
     /// Arrivals that a fault made up.
@@ -36,8 +38,13 @@ impl Tally {
         self.lost == 0 && self.duplicated == 0 && self.misdelivered == 0 && self.altered == 0
     }
 
+    /// That, and in order wherever order was promised.
+    pub fn keeps_the_promise(&self) -> bool {
+        self.is_exactly_once() && self.misordered == 0
+    }
+
     pub fn verdict(&self) -> Verdict {
-        Verdict::of(self.is_exactly_once())
+        Verdict::of(self.keeps_the_promise())
     }
 }
 
@@ -60,9 +67,10 @@ impl fmt::Display for Tally {
         let rarer = [
             (
                 "out of order",
-                self.out_of_order,
-                "allowed while routes are wrong",
+                self.out_of_order - self.misordered,
+                "allowed while routes are wrong, or after a retry",
             ),
+            ("misordered", self.misordered, "overtaken, with no excuse"),
             (
                 "redelivered",
                 self.redelivered,

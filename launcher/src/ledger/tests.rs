@@ -88,16 +88,40 @@ fn any_change_to_a_message_fails() {
 }
 
 #[test]
-fn flagged_repeats_and_overtaking_are_counted_apart() {
+fn a_flagged_repeat_is_excused_only_if_its_acknowledgement_may_be_lost() {
     let ledger = Ledger::new();
-    let mut messages = sent(&ledger, 2);
-    messages.reverse();
+    let mut messages = sent(&ledger, 1);
     ledger.record("b", &messages);
     messages[0].redelivered = true;
-    ledger.record("b", &messages[..1]);
-    let tally = ledger.tally();
-    assert_eq!((tally.out_of_order, tally.redelivered), (1, 1));
-    assert_eq!(tally.verdict(), Verdict::Passed);
+    ledger.record("b", &messages);
+    assert_eq!(ledger.tally().redelivered, 1);
+    assert_eq!(ledger.tally().verdict(), Verdict::Passed);
+    ledger.enter("b", &[(&messages[0]).into()], |_| false);
+    assert_eq!(ledger.tally().duplicated, 1);
+}
+
+/// Has the first of two messages arrive last, with `meanwhile` between their sending and arrival.
+fn overtake(ledger: &Ledger, meanwhile: impl FnOnce(&Flow, &mut Message)) -> (u64, Verdict) {
+    let flow = ledger.flow("a", "b");
+    let [mut first, second] = [(); 2].map(|()| arrival(flow.issue_one(0).1));
+    meanwhile(&flow, &mut first);
+    ledger.record("b", &[second, first]);
+    (ledger.tally().out_of_order, ledger.tally().verdict())
+}
+
+#[test]
+fn one_overtaken_message_fails_unless_something_excuses_it() {
+    assert_eq!(overtake(&Ledger::new(), |_, _| ()), (1, Verdict::Failed));
+    let ledger = Ledger::new();
+    let resent = overtake(&ledger, |flow, _| flow.displaced(&[0]));
+    let offered_again = overtake(&ledger, |_, first| first.redelivered = true);
+    let misrouted = overtake(&ledger, |_, _| ledger.routes_may_be_wrong());
+    let made_meanwhile = overtake(&ledger, |_, _| ledger.routes_are_right());
+    assert_eq!(
+        [resent, offered_again, misrouted, made_meanwhile],
+        [1, 2, 3, 4].map(|count| (count, Verdict::Passed))
+    );
+    assert_eq!(overtake(&ledger, |_, _| ()), (5, Verdict::Failed));
 }
 
 #[test]

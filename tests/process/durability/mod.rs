@@ -105,6 +105,7 @@ async fn kills_at_full_speed_lose_and_repeat_nothing() {
 async fn kills_while_routes_are_wrong_lose_and_repeat_nothing() {
     let cluster = stored("binary:5").await;
     let mut traffic = both_ways(&cluster, ["n2", "n3"]);
+    traffic.ledger().routes_may_be_wrong();
     for (seed, name) in ["n1", "n0", "n1", "n3"].into_iter().enumerate() {
         wait_for_progress(&traffic).await;
         cluster

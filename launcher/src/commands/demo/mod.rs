@@ -151,6 +151,7 @@ impl Demo<'_> {
             targets: Vec::new(),
             channel: traffic.ledger().channel().to_owned(),
         };
+        traffic.ledger().routes_may_be_wrong();
         self.report.corruption = Damage::of(faults::corrupt(&nodes, &corruption).await?.values());
         self.story.corruption(&self.report, hold)?;
 
@@ -166,7 +167,7 @@ impl Demo<'_> {
                 *self.report.rules.entry(rule).or_default() += times;
             }
         }
-        self.report.passed = is_well && self.report.ledger.is_exactly_once();
+        self.report.passed = is_well && self.report.ledger.keeps_the_promise();
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! `snaptree soak`
 
 mod round;
+mod routes;
 
 use super::{block_on, interruption, parse_duration};
 use crate::{
@@ -111,7 +112,7 @@ pub fn run(args: Args) -> Outcome {
         report.ledger = finished?;
         report.missing = ledger.missing();
         report.passed = report.failed_after.is_none()
-            && report.ledger.is_exactly_once()
+            && report.ledger.keeps_the_promise()
             && report.ledger.delivered > 0;
         report.elapsed_ms = began.elapsed().as_millis();
         match args.json {
@@ -173,6 +174,7 @@ async fn prepare(args: &Args, nodes: &Nodes, seed: u64) -> Result<(Rounds, Vec<K
         rate: args.rate,
         payload_bytes: args.size as usize,
         patience: args.patience,
+        routes: Default::default(),
         names,
         links,
         local,

@@ -1,5 +1,6 @@
 //! One round of a soak: a fault under traffic, and then the verdict on that traffic.
 
+use super::routes::RouteWatch;
 use crate::{
     client::Nodes,
     cluster::LocalCluster,
@@ -51,6 +52,7 @@ pub struct Rounds {
     pub rate: u64,
     pub payload_bytes: usize,
     pub patience: Duration,
+    pub routes: RouteWatch,
 }
 
 impl Rounds {
@@ -72,12 +74,15 @@ impl Rounds {
         Ok(fault)
     }
 
-    /// Says whether everything so far has arrived exactly once.
+    /// Says whether everything so far has arrived exactly once, and in order where that is owed.
     pub async fn judge(&mut self) -> Result<bool> {
-        if self.traffic.drain(self.patience).await?.is_exactly_once() {
+        if self.traffic.drain(self.patience).await?.keeps_the_promise() {
             self.traffic.settle().await;
+            if self.routes.have_mended(&self.nodes).await {
+                self.traffic.ledger().routes_are_right();
+            }
         }
-        Ok(self.traffic.ledger().tally().is_exactly_once())
+        Ok(self.traffic.ledger().tally().keeps_the_promise())
     }
 
     /// Returns when messages are on their way.
@@ -132,6 +137,8 @@ impl Rounds {
             corruption.channel = self.traffic.ledger().channel().to_owned();
             self.traffic.ledger().fault()
         });
+        self.traffic.ledger().routes_may_be_wrong();
+        self.routes = RouteWatch::default();
         self.start_traffic().await?;
         faults::corrupt(&victims, &corruption).await?;
         let what = if kind == Kind::Corrupt {
