@@ -1,1 +1,134 @@
+//! What the simulator's runs do not reach: damaged stores, and time that really passes.
 
+use crate::batch::Header;
+use crate::*;
+use snaptree_protocol::{Identity, NodeId};
+use std::sync::Arc;
+use std::time::Duration;
+
+const LIMITS: Limits = Limits {
+    max_payload: 100,
+    max_frame_bytes: 100,
+    outbox_bytes: 1000,
+    inbox_bytes: 1000,
+    parking_bytes: 0,
+    dead_letter_bytes: 1000,
+    cache_bytes: 0,
+    idempotency_keys: 10,
+};
+
+/// Node `a`, the parent of `b`, past its first commit.
+fn started(records: &[(Key, Record)]) -> Core {
+    let identity = Identity {
+        id: NodeId(0),
+        member_count: 2,
+        neighbours: vec![NodeId(1)],
+        max_body_bytes: MAX_BODY_BYTES,
+    };
+    let members = Members::new(["a", "b"].map(String::from).into(), identity, None);
+    let settings = Settings {
+        limits: LIMITS,
+        has_store: true,
+        heartbeat_ms: 1000,
+    };
+    let mut recovery = Recovery::new(&settings, Arc::new(members));
+    for (key, record) in records {
+        recovery.visit(*key, Some(record.clone()));
+    }
+    let mut core = recovery.finish([1, 2]);
+    turn(&mut core);
+    core.committed(Ok(()));
+    core
+}
+
+fn turn(core: &mut Core) -> Vec<Effect> {
+    core.turn(&mut || 7, |_| ());
+    std::iter::from_fn(|| core.poll_effect()).collect()
+}
+
+fn orphan() -> (Key, Record) {
+    let header = Header {
+        destination: "b",
+        source: "a",
+        channel: "",
+        first_id: 1,
+    };
+    let key = Key {
+        kind: kind::BODY,
+        id: 5,
+    };
+    (key, Record::Bytes(header.encode(&[b"one", b"two"])))
+}
+
+#[test]
+fn a_frame_whose_buffer_the_store_lost_is_a_dead_letter_and_a_problem() {
+    let core = started(&[orphan()]);
+    let (listed, total) = core.list(QueueKind::DeadLetters, None, 9);
+    assert_eq!((total, listed[0].reason), (1, Some(Reason::Orphaned)));
+    let status = core.status();
+    assert_eq!(status.undeliverable, 2);
+    assert!(
+        status.problems[0].contains("may have arrived"),
+        "{status:?}"
+    );
+}
+
+#[test]
+fn a_read_that_fails_is_tried_again_and_a_damaged_record_is_reported() {
+    let mut core = started(&[orphan()]);
+    let fetches = |core: &mut Core| turn(core).iter().any(|it| matches!(it, Effect::Fetch(_)));
+    core.resend(None, None);
+    assert!(fetches(&mut core));
+    core.fetched(Err("no answer".to_owned()));
+    assert!(!fetches(&mut core) && !core.is_healthy());
+    core.set_time(core.deadline());
+    core.handle_timeout();
+    assert!(fetches(&mut core));
+    core.fetched(Ok(vec![None]));
+    assert_eq!(core.status().counters.records_lost, 1);
+    assert!(
+        turn(&mut core)
+            .iter()
+            .any(|it| matches!(it, Effect::Resent(..)))
+    );
+}
+
+#[test]
+fn a_disk_that_hangs_is_first_called_slow_and_then_announced_as_a_stall() {
+    let mut core = started(&[]);
+    let remote = Remote {
+        process_id: 1,
+        address: String::new(),
+        heartbeat_ms: 600_000,
+        max_body_bytes: MAX_BODY_BYTES,
+    };
+    let opened = core.admit(0, remote).unwrap();
+    let request = Request {
+        destination: b"b",
+        ..Request::default()
+    };
+    core.send(Requests::copied(&[request]), true);
+    assert!(
+        turn(&mut core)
+            .iter()
+            .any(|it| matches!(it, Effect::Commit(_)))
+    );
+    for (seconds, is_slow, is_stalled) in [(1, false, false), (5, true, false), (30, true, true)] {
+        core.set_time(Duration::from_secs(seconds));
+        core.handle_timeout();
+        turn(&mut core);
+        assert_eq!(
+            core.problems().iter().any(|it| it.contains("slow")),
+            is_slow
+        );
+        assert_eq!(core.poll_snapshot(opened).unwrap().is_stalled, is_stalled);
+        assert_eq!(core.is_healthy(), !is_stalled);
+    }
+    core.committed(Ok(()));
+    assert!(
+        turn(&mut core)
+            .iter()
+            .any(|it| matches!(it, Effect::Answer(..)))
+    );
+    assert!(!core.poll_snapshot(opened).unwrap().is_stalled);
+}

@@ -14,7 +14,7 @@ use std::{
 use tonic::transport::Endpoint;
 
 /// Makes every write of a node fail from some point on, as a full disk does, and needs no root.
-fn limit_file_size(cluster: &TestCluster, name: &str, bytes: &str) {
+pub fn limit_file_size(cluster: &TestCluster, name: &str, bytes: &str) {
     let pid = cluster.pid(name).unwrap().unwrap();
     run(
         "prlimit",

@@ -2,10 +2,13 @@
 //!
 //! A stalled consumer is in `isolation`, and a flipped bit in `durability`.
 
+mod disks;
 mod machine;
 mod membership;
 mod network;
 mod proxy;
+mod reconfiguring;
+mod senders;
 
 use crate::support::{TestCluster, request, wait_until};
 use snaptree::ledger::{Load, Traffic};

@@ -10,7 +10,7 @@ use std::collections::{VecDeque, hash_map::Entry};
 pub const MAX_KEY_BYTES: usize = 255;
 
 /// Half of a SHA-256: every key then costs the same.
-pub type KeyHash = [u8; 16];
+type KeyHash = [u8; 16];
 
 fn hash(parts: &[&[u8]]) -> KeyHash {
     let mut context = Context::new(&SHA256);
@@ -19,10 +19,17 @@ fn hash(parts: &[&[u8]]) -> KeyHash {
 }
 
 /// The destination and channel that a key belongs to.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Scope(u128);
 
 impl Scope {
+    const ANY: Self = Self(0);
+
+    /// Ties a key's hash to this scope, or unties it.
+    fn toggle(self, hash: KeyHash) -> KeyHash {
+        (u128::from_le_bytes(hash) ^ self.0).to_le_bytes()
+    }
+
     /// No name holds the byte 0xff, and no key starts with it, since both are UTF-8.
     pub fn new(destination: &[u8], channel: &[u8]) -> Self {
         Self(match flaw::is_on(Flaw::KeysIgnoreScope) {
@@ -30,6 +37,14 @@ impl Scope {
             false => u128::from_le_bytes(hash(&[b"\xff", destination, b"\xff", channel])),
         })
     }
+}
+
+/// A key, with its hash tied to its scope, and its message's id.
+#[derive(Clone, Copy)]
+pub struct NewKey {
+    hash: KeyHash,
+    scope: Scope,
+    pub id: u64,
 }
 
 #[derive(Clone)]
@@ -52,23 +67,23 @@ impl Keys {
         }
     }
 
-    /// The id of the message that has `key`, or else the hash to remember it by. A store may hold
-    /// keys without a scope, which match in any.
-    pub fn find(&self, key: &[u8], scope: Scope) -> Result<u64, KeyHash> {
+    /// The id of the message that has `key`, or else what to remember, still without its id. A
+    /// store may hold keys without a scope, which match in any.
+    pub fn find(&self, key: &[u8], scope: Scope) -> Result<u64, NewKey> {
         let bare = hash(&[key]);
-        let scoped = (u128::from_le_bytes(bare) ^ scope.0).to_le_bytes();
-        let id = self.ids.get(&scoped).or_else(|| self.ids.get(&bare));
-        id.copied().ok_or(scoped)
+        let hash = scope.toggle(bare);
+        let id = self.ids.get(&hash).or_else(|| self.ids.get(&bare));
+        id.copied().ok_or(NewKey { hash, scope, id: 0 })
     }
 
     /// `confirm` or `forget` follows.
-    pub fn stage(&mut self, key: KeyHash, id: u64) {
-        self.ids.insert(key, id);
+    pub fn stage(&mut self, key: NewKey) {
+        self.ids.insert(key.hash, key.id);
     }
 
-    pub fn forget(&mut self, staged: &[(KeyHash, u64)]) {
-        for (key, _) in staged {
-            self.ids.remove(key);
+    pub fn forget(&mut self, staged: &[NewKey]) {
+        for key in staged {
+            self.ids.remove(&key.hash);
         }
     }
 
@@ -76,12 +91,12 @@ impl Keys {
     /// out of it.
     pub fn confirm(
         &mut self,
-        staged: Vec<(KeyHash, u64)>,
+        staged: Vec<NewKey>,
         record: Option<Key>,
         mut spend: impl FnMut(Key),
     ) {
         (self.records).extend(record.map(|record| (record, staged.len())));
-        self.oldest_first.extend(staged);
+        (self.oldest_first).extend(staged.iter().map(|key| (key.hash, key.id)));
         while self.oldest_first.len() > self.window
             && let Some((key, id)) = self.oldest_first.pop_front()
         {
@@ -101,10 +116,18 @@ impl Keys {
     }
 
     pub fn restore(&mut self, record: Key, mut bytes: &[u8], mut spend: impl FnMut(Key)) {
-        let next = || Some((take_array(&mut bytes)?, take_array(&mut bytes)?));
-        let pairs = std::iter::from_fn(next).map(|(key, id)| (key, u64::from_le_bytes(id)));
-        let staged = Vec::from_iter(pairs);
-        self.ids.extend(staged.iter().copied());
+        let (mut staged, mut scope) = (Vec::new(), Scope::ANY);
+        while let (Some(hash), Some(id)) = (take_array(&mut bytes), take_array(&mut bytes)) {
+            match u64::from_le_bytes(id) {
+                0 => scope = Scope(u128::from_le_bytes(hash)),
+                id => staged.push(NewKey {
+                    hash: scope.toggle(hash),
+                    scope,
+                    id,
+                }),
+            }
+        }
+        staged.iter().for_each(|&key| self.stage(key));
         match staged.is_empty() {
             true => spend(record),
             false => self.confirm(staged, Some(record), spend),
@@ -112,12 +135,17 @@ impl Keys {
     }
 }
 
-/// A `KEYS` record.
-pub fn encode(staged: &[(KeyHash, u64)]) -> Bytes {
-    let mut record = Vec::with_capacity(staged.len() * 24);
-    for (key, id) in staged {
-        record.put_slice(key);
-        record.put_u64_le(*id);
+/// A `KEYS` record. A release that knows no scopes takes each for one more key, and still finds
+/// the real ones.
+pub fn encode(staged: &[NewKey]) -> Bytes {
+    let (mut record, mut scope) = (Vec::with_capacity((staged.len() + 1) * 24), Scope::ANY);
+    for key in staged {
+        if std::mem::replace(&mut scope, key.scope) != key.scope {
+            record.put_u128_le(scope.0);
+            record.put_u64_le(0);
+        }
+        record.put_slice(&scope.toggle(key.hash));
+        record.put_u64_le(key.id);
     }
     record.into()
 }
@@ -133,15 +161,18 @@ mod tests {
         }
     }
 
-    fn find(keys: &Keys, key: &str) -> Result<u64, KeyHash> {
+    fn find(keys: &Keys, key: &str) -> Result<u64, NewKey> {
         keys.find(key.as_bytes(), Scope::new(b"b", b""))
     }
 
-    fn stage(keys: &mut Keys, new: &[(&str, u64)]) -> Vec<(KeyHash, u64)> {
+    fn stage(keys: &mut Keys, new: &[(&str, u64)]) -> Vec<NewKey> {
         let stage_one = |&(key, id): &(&str, u64)| {
-            let hash = find(keys, key).unwrap_err();
-            keys.stage(hash, id);
-            (hash, id)
+            let key = NewKey {
+                id,
+                ..find(keys, key).unwrap_err()
+            };
+            keys.stage(key);
+            key
         };
         new.iter().map(stage_one).collect()
     }
@@ -175,8 +206,10 @@ mod tests {
     #[test]
     fn a_key_matches_in_its_own_scope_and_one_without_a_scope_in_any() {
         let mut keys = Keys::new(9);
-        stage(&mut keys, &[("new", 1)]);
-        keys.restore(record(1), &encode(&[(hash(&[b"old"]), 2)]), |_| ());
+        let new = encode(&stage(&mut Keys::new(9), &[("new", 1)]));
+        keys.restore(record(1), &new, |_| ());
+        let old = [&hash(&[b"old"])[..], &2u64.to_le_bytes()].concat();
+        keys.restore(record(2), &old, |_| ());
         let scopes = [("b", ""), ("c", ""), ("b", "news")];
         let scopes = scopes.map(|(to, channel)| Scope::new(to.as_bytes(), channel.as_bytes()));
         let found = |key: &[u8]| scopes.map(|scope| keys.find(key, scope).ok());

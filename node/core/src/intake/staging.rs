@@ -1,7 +1,7 @@
 //! Turns requests into batches. They are staged, and join a queue only once they are stored, so
 //! that a refusal never leaves half a message behind.
 
-use super::keys::{self, KeyHash, Keys, MAX_KEY_BYTES, Scope};
+use super::keys::{self, Keys, MAX_KEY_BYTES, NewKey, Scope};
 use super::outcomes::{Outcomes, Refusal, Verdict};
 use super::requests::{Request, Requests};
 use crate::batch::{self, Batch, Header, MAX_CHANNEL_BYTES, MESSAGE_OVERHEAD_BYTES};
@@ -22,7 +22,7 @@ const MAX_UNKNOWN_NAME_BYTES: usize = 80;
 #[derive(Clone, Default)]
 pub struct Staged {
     batches: Vec<(NodeId, Key, Bytes)>,
-    keys: Vec<(KeyHash, u64)>,
+    keys: Vec<NewKey>,
     keys_record: Option<Key>,
 }
 
@@ -128,7 +128,7 @@ impl Staging {
         address: &mut Address,
         store_error: Option<&Arc<str>>,
         queues: &Queues,
-    ) -> Result<(NodeId, Option<KeyHash>), Verdict> {
+    ) -> Result<(NodeId, Option<NewKey>), Verdict> {
         let destination = address.id.clone().map_err(Verdict::Refused)?;
         let (payload, key) = (request.payload, request.idempotency_key);
         let refuse = |refusal| Err(Verdict::Refused(refusal));
@@ -154,7 +154,7 @@ impl Staging {
     fn draft<'a>(
         &mut self,
         request: Request<'a>,
-        key: Option<KeyHash>,
+        key: Option<NewKey>,
         destination: NodeId,
         draft: &mut Draft<'a>,
         queues: &mut Queues,
@@ -177,9 +177,10 @@ impl Staging {
         draft.payloads.push(request.payload);
         draft.size_bytes += size_bytes;
         draft.room_bytes = draft.room_bytes.saturating_sub(size_bytes);
-        if let Some(key) = key {
-            self.keys.stage(key, id);
-            self.staged.keys.push((key, id));
+        if let Some(mut key) = key {
+            key.id = id;
+            self.keys.stage(key);
+            self.staged.keys.push(key);
         }
         id
     }

@@ -28,7 +28,8 @@ pub mod kind {
     /// For the `INBOX` record of the same id: how many were offered (u32), then a bit per
     /// message, set if it was acknowledged.
     pub const PROGRESS: u8 = 7;
-    /// Pairs of a key's 16-byte hash and its message's id (u64).
+    /// Pairs of a key's 16-byte hash and its message's id (u64). A pair with id 0 holds the hash
+    /// of the destination and channel that the keys after it belong to.
     pub const KEYS: u8 = 8;
     /// A bound (u64) above every id used so far.
     pub const ID_BOUND: u8 = 9;

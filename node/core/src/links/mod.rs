@@ -192,7 +192,7 @@ impl Core {
         port.twin = Some((report, now));
     }
 
-    /// Whether a connection to the parent would be admitted.
+    /// Whether `link` may have a connection just now.
     pub fn may_dial(&self, link: LinkId) -> bool {
         self.obstacle(link).is_none()
     }

@@ -1,7 +1,7 @@
 //! The parent's side: it checks a child's greeting, retires the old connection, and then answers.
 
 use super::{EXCHANGE_PATH, Inbound, Links, MAX_HELLO_BYTES, frames, unwrap_message};
-use crate::shell::Closed;
+use crate::shell::{Closed, Shell};
 use crate::transport::{Kind as ListenerKind, Peer, Refusals, grpc_response};
 use futures_util::{StreamExt, stream};
 use hyper::body::Frame;
@@ -95,6 +95,10 @@ impl Links {
         remote: &Remote,
         peer: &Peer,
     ) -> Result<(Opened, Closed), Status> {
+        if !self.shell.peek(|shell| shell.core.may_dial(link)) {
+            // This node may only just have started, with its first commit still under way.
+            let _ = timeout(PROBE_WAIT, self.shell.change(Shell::all_stored)).await;
+        }
         loop {
             let admitted = (self.shell).change(|shell| shell.admit(link, remote, &peer.bytes_read));
             let (holder, address) = match admitted {

@@ -57,7 +57,7 @@ pub(super) async fn serve(
 
 /// `None` if the client has gone.
 async fn answer(
-    request: Request<Body>,
+    request: Request<axum::body::Body>,
     mut respond: SendResponse<Bytes>,
     router: Router,
 ) -> Option<()> {

@@ -1,6 +1,7 @@
 //! A call's request as its handler reads it. The client may send more only as the handler does.
 
 use super::Account;
+use axum::{BoxError, body::Body};
 use bytes::{Bytes, BytesMut};
 use futures_util::stream;
 use h2::{FlowControl, RecvStream};
@@ -11,21 +12,16 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use tonic::Status;
-use tonic::body::Body;
 
 /// Smaller pieces that have to wait are joined, since each would cost far more than its bytes.
 const SMALL_BYTES: usize = 4 << 10;
-
-fn broken(error: h2::Error) -> Status {
-    Status::from_error(error.into())
-}
 
 fn body(mut poll: impl FnMut(&mut Context) -> Polled + Send + 'static) -> Body {
     let frames = move |context: &mut Context| poll(context).map_ok(Frame::data);
     Body::new(StreamBody::new(stream::poll_fn(frames)))
 }
 
-type Polled = Poll<Option<Result<Bytes, Status>>>;
+type Polled = Poll<Option<Result<Bytes, BoxError>>>;
 
 /// What is unread stays with HTTP/2.
 pub(super) fn direct(mut stream: RecvStream) -> Body {
@@ -35,7 +31,7 @@ pub(super) fn direct(mut stream: RecvStream) -> Body {
             // The stream may have closed.
             let _ = stream.flow_control().release_capacity(data.len());
         }
-        Poll::Ready(data.map(|data| data.map_err(broken)))
+        Poll::Ready(data.map(|data| data.map_err(Into::into)))
     })
 }
 
@@ -61,7 +57,7 @@ pub(super) fn metered(
                         account.add(data.len());
                         backlog.lock().push(data);
                     }
-                    Some(Err(error)) => break Err(broken(error)),
+                    Some(Err(error)) => break Err(Status::from_error(error.into())),
                     None => break Ok(()),
                 }
             };
@@ -116,7 +112,7 @@ impl Backlog {
             return Poll::Ready(Some(Ok(data)));
         }
         match &self.end {
-            Some(end) => Poll::Ready(end.clone().err().map(Err)),
+            Some(end) => Poll::Ready(end.clone().err().map(|status| Err(status.into()))),
             None => {
                 self.reader = Some(context.waker().clone());
                 Poll::Pending

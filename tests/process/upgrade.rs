@@ -1,0 +1,83 @@
+//! Released and new nodes link, and each opens the other's store.
+
+use crate::field_reports::{assert_arrivals, both_ways, numbered, wait_for_progress};
+use crate::support::{TestCluster, assert_exactly_once};
+use snaptree::cluster::LocalCluster;
+use snaptree_daemon::config::StorageMode;
+use std::path::Path;
+
+const NODES: [&str; 4] = ["n0", "n1", "n2", "n3"];
+
+/// The same cluster, with its nodes started from the released binary.
+fn released(cluster: &TestCluster) -> LocalCluster {
+    let program = Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/released/snaptree");
+    assert!(program.exists(), "run tests/upgrade/build-released first");
+    LocalCluster::open(cluster.dir(), &program).unwrap()
+}
+
+fn runs_released(cluster: &TestCluster, name: &str) -> bool {
+    let pid = cluster.pid(name).unwrap().unwrap();
+    let program = std::fs::read_link(format!("/proc/{pid}/exe")).unwrap();
+    program.ends_with("released/snaptree")
+}
+
+#[tokio::test]
+#[ignore = "needs tests/upgrade/build-released"]
+async fn a_sync_chain_is_upgraded_and_rolled_back_one_node_at_a_time_under_traffic() {
+    let cluster = TestCluster::planned("chain:4", |config| config.storage = StorageMode::Sync);
+    let old = released(&cluster);
+    old.start().await.unwrap();
+    for number in 0..5 {
+        cluster.send("n0", "n3", numbered(number, 100)).await;
+    }
+    let mut traffic = both_ways(&cluster, ["n0", "n3"]);
+    // This order has a new node beside a released one, as its parent and as its child.
+    for name in ["n1", "n3", "n0", "n2"] {
+        wait_for_progress(&traffic).await;
+        assert!(runs_released(&cluster, name));
+        old.kill(name).await.unwrap();
+        cluster.restart(name).await.unwrap();
+        assert!(!runs_released(&cluster, name));
+    }
+    for name in NODES {
+        wait_for_progress(&traffic).await;
+        assert_eq!(cluster.status(name).await.problems, [""; 0]);
+    }
+    assert_eq!(traffic.ledger().tally().duplicated, 0);
+    for name in NODES {
+        cluster.kill(name).await.unwrap();
+        old.restart(name).await.unwrap();
+        wait_for_progress(&traffic).await;
+        assert_eq!(cluster.status(name).await.problems, [""; 0]);
+    }
+    traffic.stop_sending();
+    assert_exactly_once(traffic).await;
+    assert_arrivals(&cluster, ["n0", "n3"], 5, 100).await;
+}
+
+#[tokio::test]
+#[ignore = "needs tests/upgrade/build-released"]
+async fn a_frame_that_a_released_neighbour_would_destroy_waits_for_its_upgrade() {
+    let cluster = TestCluster::planned("chain:3", |config| config.storage = StorageMode::Sync);
+    cluster.restart("n0").await.unwrap();
+    cluster.send("n0", "n2", numbered(0, 50_000)).await;
+    for name in &NODES[..3] {
+        let lower = cluster.reconfigure(name, |config| {
+            (config.max_payload, config.max_frame_bytes) = (1000, 1000);
+        });
+        lower.unwrap();
+    }
+    let old = released(&cluster);
+    old.restart("n1").await.unwrap();
+    for name in ["n0", "n2"] {
+        cluster.restart(name).await.unwrap();
+    }
+    cluster
+        .wait_for_status("n0", "it says what to do", |status| {
+            status.links[0].reason.contains("upgrade n1")
+        })
+        .await;
+    old.kill("n1").await.unwrap();
+    cluster.restart("n1").await.unwrap();
+    assert_arrivals(&cluster, ["n0", "n2"], 1, 50_000).await;
+}
