@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
-/// A commit that takes this long is taken for a disk that hangs.
+/// A commit that takes this long counts as failed until it ends, so that nobody waits for ever.
 const HUNG_AFTER: Duration = Duration::from_secs(30);
 /// More than a trickle must fit, or health would flap on a disk that is all but full.
 const MIN_PROBE_BYTES: usize = 64 << 10;
@@ -126,10 +126,6 @@ impl Commits {
         (self.trouble.as_ref()).is_some_and(|trouble| trouble.stops_rules)
     }
 
-    pub fn is_hung(&self, now: Time) -> bool {
-        (self.under_way_since()).is_some_and(|began| began + HUNG_AFTER <= now)
-    }
-
     pub fn deadline(&self) -> Option<Time> {
         self.trouble.as_ref()?.retry_at
     }
@@ -138,6 +134,11 @@ impl Commits {
         let is_over = |trouble: &mut Trouble| trouble.retry_at.take_if(|at| *at <= now).is_some();
         if self.trouble.as_mut().is_some_and(is_over) {
             self.allow_fetch();
+        }
+        let hangs = |began| began + HUNG_AFTER <= now;
+        if self.under_way_since().is_some_and(hangs) && !self.is_stuck() {
+            let cause = format!("a commit has taken over {} s", HUNG_AFTER.as_secs());
+            self.fail(&cause, 0, now).stops_rules = true;
         }
     }
 
@@ -294,7 +295,9 @@ impl Core {
         for (_, id) in self.commits.waiters.drain(..) {
             (self.effects).push_back(Effect::Stored(id, Err(error.to_string())));
         }
-        self.refuse_unstored(Staged::default(), &error, false);
+        // A commit that hangs may still land.
+        let is_in_doubt = self.commits.under_way.is_some();
+        self.refuse_unstored(Staged::default(), &error, is_in_doubt);
     }
 
     pub(crate) fn fetch_if_due(&mut self) {

@@ -68,7 +68,7 @@ impl Core {
 
     /// Whether new messages can be stored, however slowly.
     pub fn is_healthy(&self) -> bool {
-        self.commits.error().is_none() && !self.commits.is_hung(self.queues.now)
+        self.commits.error().is_none()
     }
 
     fn other_members(&self) -> impl Iterator<Item = NodeId> {

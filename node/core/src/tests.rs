@@ -116,19 +116,19 @@ fn a_disk_that_hangs_is_first_called_slow_and_then_announced_as_a_stall() {
     for (seconds, is_slow, is_stalled) in [(1, false, false), (5, true, false), (30, true, true)] {
         core.set_time(Duration::from_secs(seconds));
         core.handle_timeout();
-        turn(&mut core);
+        let is_in_doubt = turn(&mut core).iter().any(|effect| {
+            matches!(effect, Effect::Answer(_, outcomes)
+                if matches!(outcomes[0].verdict, Verdict::Refused(Refusal::InDoubt(_))))
+        });
         assert_eq!(
             core.problems().iter().any(|it| it.contains("slow")),
             is_slow
         );
         assert_eq!(core.poll_snapshot(opened).unwrap().is_stalled, is_stalled);
-        assert_eq!(core.is_healthy(), !is_stalled);
+        assert_eq!((core.is_healthy(), is_in_doubt), (!is_stalled, is_stalled));
     }
     core.committed(Ok(()));
-    assert!(
-        turn(&mut core)
-            .iter()
-            .any(|it| matches!(it, Effect::Answer(..)))
-    );
+    turn(&mut core);
     assert!(!core.poll_snapshot(opened).unwrap().is_stalled);
+    assert_eq!(core.list(QueueKind::Outbox, None, 1).1, 1);
 }

@@ -143,8 +143,7 @@ impl Core {
 
     /// Tells the neighbours when this node stops storing its steps, and when it starts again.
     pub(crate) fn announce_stall(&mut self) {
-        let is_stalled = (self.commits.is_stuck() || self.commits.is_hung(self.queues.now))
-            && !flaw::is_on(Flaw::StallIsSilent);
+        let is_stalled = self.commits.is_stuck() && !flaw::is_on(Flaw::StallIsSilent);
         if std::mem::replace(&mut self.is_stalled, is_stalled) != is_stalled {
             (0..self.ports.len()).for_each(|link| self.send_soon(link, |_| ()));
         }

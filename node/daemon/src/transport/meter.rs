@@ -11,6 +11,9 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
+/// A consumer holds its request for as long as it runs, and dropping it would free nothing.
+const TRIFLE_BYTES: usize = 4 << 10;
+
 pub(crate) struct Meter {
     max_bytes: usize,
     books: Mutex<Books>,
@@ -78,7 +81,10 @@ impl Books {
     fn heaviest(&self) -> Option<u64> {
         let now = Instant::now();
         let weight = |it: &Holding| it.bytes as u128 * ((now - it.since).as_millis() + 1);
-        let heaviest = self.holdings.iter().max_by_key(|(_, it)| weight(it));
+        let heaviest = self
+            .holdings
+            .iter()
+            .max_by_key(|(_, it)| (it.bytes > TRIFLE_BYTES, weight(it)));
         heaviest.map(|(&id, _)| id)
     }
 }
@@ -137,5 +143,28 @@ impl Drop for Charge {
 impl Drop for Entry {
     fn drop(&mut self) {
         self.meter.books.lock().close(self.id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use futures_util::FutureExt;
+    use std::time::Duration;
+
+    #[test]
+    fn the_stalest_large_holding_goes_and_a_consumer_stays() {
+        let meter = Arc::new(Meter::new(100_000));
+        let accounts = [(); 3].map(|()| meter.open());
+        let _held = [accounts[0].charge(300), accounts[1].charge(40_000)];
+        for (id, age_ms) in [(1, 60_000), (2, 200)] {
+            meter.books.lock().holdings.get_mut(&id).unwrap().since -=
+                Duration::from_millis(age_ms);
+        }
+        let fresh = accounts[2].charge(70_000);
+        let is_dropped = |account: &Account| account.dropped().now_or_never().is_some();
+        assert_eq!(accounts.each_ref().map(is_dropped), [false, true, false]);
+        drop(fresh);
+        assert_eq!(meter.held_bytes(), 300);
     }
 }
