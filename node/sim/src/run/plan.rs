@@ -77,7 +77,7 @@ impl Plan {
             auto_ack: rng.random() && !weather.breaks_streams() && ending != Ending::Isolation,
             max_unacked: [0, 0, 1, 3][rng.random_range(0..4)],
         };
-        let length_per_node = [10, 60, 160, 300][rng.random_range(0..4)];
+        let length_per_node = [10, 40, 100, 240][rng.random_range(0..4)];
         Self {
             start: settings.start.unwrap_or(start),
             setup: Setup {
