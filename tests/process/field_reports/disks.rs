@@ -2,7 +2,9 @@
 
 use super::machine::limit_file_size;
 use super::{assert_arrivals, link, numbered};
-use crate::support::{TestCluster, assert_exactly_once, assert_refused, request, soon, wait_until};
+use crate::support::{
+    TestCluster, assert_exactly_once, assert_refused, request, soon, wait_for, wait_until,
+};
 use nix::sys::signal::Signal;
 use snaptree::ledger::{Load, Traffic};
 use snaptree_daemon::config::StorageMode;
@@ -129,6 +131,6 @@ async fn a_log_that_nobody_reads_loses_lines_and_stops_nothing() {
     .await;
     cluster.assert_all_pairs_deliver(10).await;
     cluster.signal("n0", Signal::SIGTERM).unwrap();
-    let ended = crate::support::wait_for("it exits", async || cluster.exit_status("n0")).await;
+    let ended = wait_for("it exits", async || cluster.exit_status("n0")).await;
     assert!(ended.success(), "{ended:?}");
 }

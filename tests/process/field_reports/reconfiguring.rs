@@ -2,7 +2,7 @@
 
 use super::{assert_arrivals, numbered};
 use crate::isolation::{evict, queue};
-use crate::support::{TestCluster, assert_exactly_once, assert_refused, request};
+use crate::support::{TestCluster, assert_exactly_once, assert_refused, request, wait_until};
 use snaptree::ledger::{Load, Traffic};
 use snaptree_daemon::config::StorageMode;
 use snaptree_proto::v1::{NodeStatus, QueueKind};
@@ -16,7 +16,7 @@ async fn a_backlog_outlives_lower_size_limits_at_some_nodes_or_at_all() {
         cluster.send("n0", "n2", numbered(0, 500_000)).await;
         let mut traffic = Traffic::without_receivers(&cluster.nodes);
         traffic.send("n0", &["n2"], Load::of(10_000)).unwrap();
-        crate::support::wait_until("all are accepted", async || {
+        wait_until("all are accepted", async || {
             traffic.ledger().tally().sent == 10_000
         })
         .await;

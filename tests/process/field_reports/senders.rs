@@ -6,7 +6,9 @@ use futures_util::stream::{self, StreamExt};
 use prost::Message;
 use snaptree_daemon::config::StorageMode;
 use snaptree_proto::v1::messaging_client::MessagingClient;
-use snaptree_proto::v1::{NodeStatus, ReceiveRequest, SendBatch, SendRequest, SendResults};
+use snaptree_proto::v1::{
+    AckRequest, NodeStatus, ReceiveRequest, SendBatch, SendRequest, SendResults,
+};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::{Channel, Endpoint};
@@ -124,6 +126,7 @@ async fn streams_that_wait_for_a_dead_node_do_not_hold_up_their_connection() {
     soon(client.send(request("n0", "beside them")))
         .await
         .unwrap();
+    soon(client.ack(AckRequest::default())).await.unwrap();
     let (count, end) = soon(accepted(flood(client, "n0", 8).await)).await;
     assert_eq!((count, end.ok()), (8 * 16, Some(())));
     assert_eq!(cluster.receive("n0", 1).await[0].payload, "beside them");

@@ -166,16 +166,17 @@ fn splice(world: &mut World, plan: &Plan, rng: &mut SmallRng) {
         moments.push(states.map(|it| it.core.node().state.clone()).collect());
     }
     world.last_fresh = scheduler.world.last_fresh;
+    let any_moment =
+        |at: usize, rng: &mut SmallRng| &moments[rng.random_range(0..moments.len())][at];
     let make_ghost =
         |frame: &mut Frame| frame.body = message::body(&tree, GHOST, frame.destination);
     for at in 0..tree.len() {
         let node = world.node_mut(at);
-        let any_moment = |rng: &mut SmallRng| &moments[rng.random_range(0..moments.len())][at];
-        node.state = any_moment(rng).clone();
+        node.state = any_moment(at, rng).clone();
         let table = &scheduler.world.node(at).routing.table;
         node.routing.table.clone_from(table);
         for (index, link) in node.state.links.iter_mut().enumerate() {
-            let other = &any_moment(rng).links[index];
+            let other = &any_moment(at, rng).links[index];
             match rng.random_range(0..6) {
                 0 => link.view.clone_from(&other.view),
                 1 => link.in_mark = other.in_mark,

@@ -1,10 +1,13 @@
 //! What is stored, and when it is revealed. One commit is under way at a time; the node goes on
 //! meanwhile, and what it does then joins the next.
 
+mod fetch;
+
 use crate::intake::Staged;
-use crate::journal::{Key, PROBE_KEY, Record};
+use crate::journal::{PROBE_KEY, Record};
 use crate::{CallId, Core, Effect, Time};
 use bytes::Bytes;
+use fetch::Fetch;
 use snaptree_protocol::flaw::{self, Flaw};
 use snaptree_protocol::{LinkId, View};
 use std::collections::VecDeque;
@@ -72,15 +75,6 @@ struct Trouble {
     retry_at: Option<Time>,
 }
 
-#[derive(Clone, Default)]
-enum Fetch {
-    #[default]
-    Idle,
-    /// Each record, with the id of the first of its run.
-    UnderWay(Vec<(u64, Key)>),
-    Failed,
-}
-
 impl CommitStats {
     /// Each bound in microseconds, with the number of commits that took at most that long.
     pub fn within_us(&self) -> impl Iterator<Item = (u64, u64)> + use<> {
@@ -133,18 +127,12 @@ impl Commits {
     pub fn handle_timeout(&mut self, now: Time) {
         let is_over = |trouble: &mut Trouble| trouble.retry_at.take_if(|at| *at <= now).is_some();
         if self.trouble.as_mut().is_some_and(is_over) {
-            self.allow_fetch();
+            self.fetch.allow_retry();
         }
         let hangs = |began| began + HUNG_AFTER <= now;
         if self.under_way_since().is_some_and(hangs) && !self.is_stuck() {
             let cause = format!("a commit has taken over {} s", HUNG_AFTER.as_secs());
             self.fail(&cause, 0, now).stops_rules = true;
-        }
-    }
-
-    fn allow_fetch(&mut self) {
-        if matches!(self.fetch, Fetch::Failed) {
-            self.fetch = Fetch::Idle;
         }
     }
 
@@ -259,7 +247,7 @@ impl Core {
         if commit.is_probe {
             tracing::info!("the store can be written again");
             commits.trouble = None;
-            commits.allow_fetch();
+            commits.fetch.allow_retry();
         } else if let Some(trouble) = &mut commits.trouble {
             trouble.stops_rules = false;
         }
@@ -298,47 +286,6 @@ impl Core {
         // A commit that hangs may still land.
         let is_in_doubt = self.commits.under_way.is_some();
         self.refuse_unstored(Staged::default(), &error, is_in_doubt);
-    }
-
-    pub(crate) fn fetch_if_due(&mut self) {
-        if !matches!(self.commits.fetch, Fetch::Idle) || flaw::is_on(Flaw::NoReadAhead) {
-            return;
-        }
-        let runs = (self.queues).plan_fetch(&self.node, self.next_to_resend());
-        let records = runs
-            .iter()
-            .flat_map(|run| run.iter().map(|&key| (run[0].id, key)));
-        if !runs.is_empty() {
-            self.commits.fetch = Fetch::UnderWay(records.collect());
-            self.effects.push_back(Effect::Fetch(runs.concat()));
-        }
-    }
-
-    /// The end of the `Fetch` that is under way: each of its records, or `None` if it is damaged.
-    pub fn fetched(&mut self, outcome: Result<Vec<Option<Bytes>>, String>) {
-        let Fetch::UnderWay(asked) = std::mem::take(&mut self.commits.fetch) else {
-            return;
-        };
-        let records = outcome.unwrap_or_else(|cause| {
-            self.commits.fetch = Fetch::Failed;
-            self.commits.fail(&cause, 0, self.queues.now);
-            Vec::new()
-        });
-        let queues = &mut self.queues;
-        for ((run, key), bytes) in asked.into_iter().zip(records) {
-            match bytes {
-                Some(bytes) => queues.journal.cache.insert_fetched(run, key.id, bytes),
-                // Unless it was purged meanwhile.
-                None => queues.counters.records_lost += u64::from(queues.remove(key, None)),
-            }
-        }
-        queues.inbox.stir_all();
-        self.agenda.wake_all(&self.node);
-    }
-
-    /// Whether the disk has nothing of this node's to do.
-    pub fn is_disk_idle(&self) -> bool {
-        self.commits.under_way.is_none() && !matches!(self.commits.fetch, Fetch::UnderWay(_))
     }
 }
 
