@@ -59,6 +59,8 @@ pub enum Flaw {
     GiveUpIsUnpaced,
     /// For drivers: an escort does not exchange while parking is over its limit.
     EscortPassesFullParking,
+    /// For drivers: a frame waits for parked frames that came by other links too.
+    ParkingHoldsEveryIn,
 }
 
 #[cfg(feature = "flaws")]

@@ -1,6 +1,6 @@
 //! Where frames come from and go to. Faults in the protocol's state do not reach in here.
 
-use crate::{Frame, NodeId};
+use crate::{Frame, LinkId, NodeId};
 use bytes::Bytes;
 
 /// A place where batches wait for an OUT buffer, first in, first out per destination.
@@ -35,6 +35,16 @@ pub trait HigherLayer {
     fn park(&mut self, frame: Frame);
 
     fn has_parked(&self, destination: NodeId) -> bool;
+
+    /// Parks the frame of the IN of `link`.
+    fn park_from(&mut self, _link: LinkId, frame: Frame) {
+        self.park(frame);
+    }
+
+    /// Whether a frame that is parked for `destination` may have come by `link`.
+    fn has_parked_from(&self, _link: LinkId, destination: NodeId) -> bool {
+        self.has_parked(destination)
+    }
 
     /// Whether `exchange` could have its frame at once. An escort waits until it could.
     fn can_exchange(&self, _destination: NodeId) -> bool {

@@ -6,7 +6,7 @@ use crate::batch::{self, Batch};
 use crate::journal::{Key, RECORD_OVERHEAD_BYTES, body_of, buffers::StoredBody, kind, labelled};
 use bytes::Bytes;
 use snaptree_protocol::flaw::{self, Flaw};
-use snaptree_protocol::{Frame, HigherLayer, NodeId, Queue};
+use snaptree_protocol::{Frame, HigherLayer, LinkId, NodeId, Queue};
 
 impl HigherLayer for Queues {
     /// Nothing while the oldest is on disk only: passing it over would starve it.
@@ -70,9 +70,16 @@ impl HigherLayer for Queues {
     }
 
     fn park(&mut self, frame: Frame) {
-        let record = labelled(self.members.name(frame.destination), &frame.body);
-        let key = self.journal.keep(kind::PARKED, record);
-        (self.parking).push(frame.destination, Waiting::new(key, &frame.body, self.now));
+        self.add_parked(&frame, None);
+    }
+
+    fn park_from(&mut self, link: LinkId, frame: Frame) {
+        let came_by = Some(link).filter(|_| !flaw::is_on(Flaw::ParkingHoldsEveryIn));
+        self.add_parked(&frame, came_by);
+    }
+
+    fn has_parked_from(&self, link: LinkId, destination: NodeId) -> bool {
+        self.parking.may_have_come_by(link, destination)
     }
 
     fn has_parked(&self, destination: NodeId) -> bool {
@@ -107,6 +114,16 @@ impl Queues {
             false => Reason::Evicted,
         };
         (self.dead_letters).add(destination, reason, Waiting::new(key, body, self.now));
+    }
+
+    fn add_parked(&mut self, frame: &Frame, came_by: Option<LinkId>) {
+        let record = labelled(self.members.name(frame.destination), &frame.body);
+        let key = self.journal.keep(kind::PARKED, record);
+        let waiting = Waiting {
+            came_by,
+            ..Waiting::new(key, &frame.body, self.now)
+        };
+        self.parking.push(frame.destination, waiting);
     }
 
     /// As many batches as fill a frame, and are at hand.

@@ -2,7 +2,7 @@
 
 use crate::journal::{Key, RECORD_OVERHEAD_BYTES};
 use crate::{Time, batch};
-use snaptree_protocol::NodeId;
+use snaptree_protocol::{LinkId, NodeId};
 use std::collections::{BTreeMap, VecDeque};
 
 #[derive(Clone, Copy)]
@@ -11,6 +11,8 @@ pub struct Waiting {
     pub size_bytes: usize,
     pub messages: usize,
     pub since: Time,
+    /// The link that a parked frame came by, if that is known. It is not stored.
+    pub came_by: Option<LinkId>,
 }
 
 impl Waiting {
@@ -20,6 +22,7 @@ impl Waiting {
             size_bytes: body.len(),
             messages: batch::message_count(body),
             since,
+            came_by: None,
         }
     }
 
@@ -44,6 +47,8 @@ pub fn run_of(
 #[derive(Clone, Default)]
 struct Lane {
     waiting: VecDeque<Waiting>,
+    /// How many of them came by each link.
+    counts: BTreeMap<Option<LinkId>, usize>,
     cost_bytes: usize,
 }
 
@@ -59,6 +64,7 @@ impl Lanes {
         let lane = self.lanes.entry(destination).or_default();
         lane.cost_bytes += waiting.cost_bytes();
         self.cost_bytes += waiting.cost_bytes();
+        *lane.counts.entry(waiting.came_by).or_default() += 1;
         lane.waiting.push_back(waiting);
     }
 
@@ -72,11 +78,21 @@ impl Lanes {
         self.lanes.get(&destination)?.waiting.front().copied()
     }
 
+    pub fn may_have_come_by(&self, link: LinkId, destination: NodeId) -> bool {
+        self.lanes.get(&destination).is_some_and(|lane| {
+            let has = |came_by| lane.counts.get(&came_by).is_some_and(|&count| count > 0);
+            has(Some(link)) || has(None)
+        })
+    }
+
     /// Quick for the lane's oldest.
     pub fn remove(&mut self, destination: NodeId, key: Key) -> Option<Waiting> {
         let lane = self.lanes.get_mut(&destination)?;
         let index = lane.waiting.iter().position(|waiting| waiting.key == key)?;
         let waiting = lane.waiting.remove(index)?;
+        lane.counts
+            .entry(waiting.came_by)
+            .and_modify(|count| *count -= 1);
         lane.cost_bytes -= waiting.cost_bytes();
         self.cost_bytes -= waiting.cost_bytes();
         if lane.waiting.is_empty() {

@@ -114,7 +114,7 @@ impl Node {
             Effect::Park => links[link]
                 .take()
                 .into_iter()
-                .for_each(|frame| higher.park(frame)),
+                .for_each(|frame| higher.park_from(link, frame)),
             Effect::Break(mark) => {
                 self.state.ext = links[link].take();
                 links[link].in_mark = Some(mark);

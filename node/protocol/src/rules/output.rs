@@ -133,9 +133,12 @@ impl Node {
     fn pull(&self, from: LinkId, link: LinkId, higher: &impl HigherLayer) -> Option<Enabled> {
         let source = &self.state.links[from];
         let frame = source.input.frame().filter(|_| source.in_mark.is_none())?;
-        // Parked frames go first, to keep their order.
-        let must_wait =
-            || higher.has_parked(frame.destination) && !flaw::is_on(Flaw::ForwardPassesParking);
+        // Parked frames of the same source go first, and those came by the same link. If it waited
+        // for all, other INs could keep parking from ever emptying.
+        let must_wait = || {
+            higher.has_parked_from(from, frame.destination)
+                && !flaw::is_on(Flaw::ForwardPassesParking)
+        };
         if self.route(frame.destination) != Some(link) || must_wait() {
             return None;
         }

@@ -124,6 +124,17 @@ fn without_turns_a_waiting_sender_starves() {
     simulator_finds(Flaw::NewestSenderFirst, Breach::Starved);
 }
 
+/// About one run in half a million has other INs refill parking for long enough.
+#[test]
+fn a_frame_that_waits_for_all_of_parking_starves() {
+    let play = || run(&Settings::default(), 496_282).map_err(|failure| failure.breach);
+    assert_eq!(
+        flaw::with(Flaw::ParkingHoldsEveryIn, play),
+        Err(Breach::Starved)
+    );
+    assert!(play().is_ok());
+}
+
 #[test]
 fn lower_limits_that_apply_to_a_backlog_destroy_it() {
     simulator_finds(Flaw::LimitsApplyToWhatExists, Breach::Evicted);
