@@ -144,7 +144,11 @@ impl Session {
         if let Some(full) = update.full {
             self.received_advert.full = full;
         }
-        if self.received_advert.digest() != update.advert_digest {
+        // No node calls a destination full while it reaches none. The digest, which neighbours of
+        // every release must agree on, cannot tell that from reaching the first member alone.
+        let Advert { reachable, full } = &self.received_advert;
+        let is_impossible = reachable.is_empty() && !full.is_empty();
+        if is_impossible || self.received_advert.digest() != update.advert_digest {
             return Err(OutOfStep::WrongDigest);
         }
         Ok((view, &self.received_advert))

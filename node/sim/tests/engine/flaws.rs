@@ -135,6 +135,12 @@ fn a_frame_that_waits_for_all_of_parking_starves() {
     assert!(play().is_ok());
 }
 
+/// A corrupted session holds a wrong advert that has the digest of the true one.
+#[test]
+fn an_advert_with_a_colliding_digest_is_mended() {
+    run(&Settings::default(), 887_764).unwrap();
+}
+
 #[test]
 fn lower_limits_that_apply_to_a_backlog_destroy_it() {
     simulator_finds(Flaw::LimitsApplyToWhatExists, Breach::Evicted);
