@@ -138,6 +138,7 @@ impl Session {
             view.output = Some(known.ok_or(OutOfStep::MissingBody)?);
         }
         self.received_frame.clone_from(&view.output);
+        let is_remembered = update.reachable.is_none();
         if let Some(reachable) = update.reachable {
             self.received_advert.reachable = reachable;
         }
@@ -147,7 +148,7 @@ impl Session {
         // No node calls a destination full while it reaches none. The digest, which neighbours of
         // every release must agree on, cannot tell that from reaching the first member alone.
         let Advert { reachable, full } = &self.received_advert;
-        let is_impossible = reachable.is_empty() && !full.is_empty();
+        let is_impossible = is_remembered && reachable.is_empty() && !full.is_empty();
         if is_impossible || self.received_advert.digest() != update.advert_digest {
             return Err(OutOfStep::WrongDigest);
         }
