@@ -34,6 +34,7 @@ pub async fn exchange(dir: &Path, out: &mut impl Write) -> Result<()> {
             payload: format!("order {order}").into(),
             channel: "orders".to_owned(),
             idempotency_key: format!("{run}/{order}"),
+            ..SendRequest::default()
         };
         source.send(request).await?;
     }

@@ -17,6 +17,7 @@ pub struct Submission<'a> {
     pub payload: &'a [u8],
     pub channel: &'a str,
     pub idempotency_key: &'a str,
+    pub urgent: bool,
 }
 
 impl<'a> Submission<'a> {
@@ -29,6 +30,7 @@ impl<'a> Submission<'a> {
                 2 => submission.payload = value.bytes()?,
                 3 => submission.channel = value.text()?,
                 4 => submission.idempotency_key = value.text()?,
+                7 => submission.urgent = value.varint()? != 0,
                 _ => {}
             }
             Ok(())
@@ -143,6 +145,7 @@ mod tests {
             channel: or(&request.channel, &batch.channel),
             payload: &request.payload,
             idempotency_key: &request.idempotency_key,
+            urgent: request.urgent,
         });
         filled.collect()
     }
@@ -154,6 +157,7 @@ mod tests {
             payload: vec![0xff; 130].into(),
             channel: channel.to_owned(),
             idempotency_key: "ké".to_owned(),
+            urgent: channel.is_empty(),
         };
         let whole = SendBatch {
             requests: vec![request("", "own"), request("b", ""), SendRequest::default()],

@@ -44,6 +44,7 @@ fn hello() -> Hello {
         heartbeat_ms: 10,
         address: "the test".to_owned(),
         max_body_bytes: 0,
+        ..Hello::default()
     }
 }
 

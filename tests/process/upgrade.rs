@@ -1,9 +1,12 @@
 //! Released and new nodes link, and each opens the other's store.
 
-use crate::field_reports::{assert_arrivals, both_ways, numbered, wait_for_progress};
-use crate::support::{TestCluster, assert_exactly_once};
+use crate::field_reports::{
+    assert_arrivals, both_ways, flood, numbered, wait_for_progress, wait_until_held_back,
+};
+use crate::support::{TestCluster, assert_exactly_once, request};
 use snaptree::cluster::LocalCluster;
 use snaptree_daemon::config::StorageMode;
+use snaptree_proto::v1::SendRequest;
 use std::path::Path;
 
 const NODES: [&str; 4] = ["n0", "n1", "n2", "n3"];
@@ -80,4 +83,32 @@ async fn a_frame_that_a_released_neighbour_would_destroy_waits_for_its_upgrade()
     old.kill("n1").await.unwrap();
     cluster.restart("n1").await.unwrap();
     assert_arrivals(&cluster, ["n0", "n2"], 1, 50_000).await;
+}
+
+#[tokio::test]
+#[ignore = "needs tests/upgrade/build-released"]
+async fn a_released_hub_gets_no_bundle_carries_urgent_messages_and_heeds_a_full_channel() {
+    let cluster = TestCluster::planned("star:4", |config| config.inbox_bytes = 1 << 20);
+    released(&cluster).restart("n0").await.unwrap();
+    for name in &NODES[1..] {
+        cluster.restart(name).await.unwrap();
+    }
+    cluster.assert_all_pairs_deliver(2000).await;
+    for to in ["n0", "n2"] {
+        let alarm = SendRequest {
+            urgent: true,
+            ..request(to, "alarm")
+        };
+        let id = cluster
+            .messaging("n1")
+            .send(alarm)
+            .await
+            .unwrap()
+            .into_inner()
+            .id;
+        assert_eq!(cluster.receive(to, 1).await[0].id, id);
+    }
+    let _flood = flood(&cluster, ["n1", "n2"]);
+    wait_until_held_back(&cluster, ["n1", "n2"], "the inbox of n2 is full").await;
+    assert_arrivals(&cluster, ["n1", "n3"], 0, 0).await;
 }

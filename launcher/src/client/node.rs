@@ -3,7 +3,8 @@
 use super::{Access, Bulk, directory::read_bounded};
 use crate::exit::Unavailable;
 use anyhow::{Context, Result, anyhow, ensure};
-use snaptree_daemon::text::printable;
+use hyper_util::{client::legacy::connect::HttpConnector, rt::TokioIo};
+use snaptree_daemon::{text::printable, transport::BytesRead};
 use snaptree_proto::v1::{
     GetStatusRequest, NodeStatus, admin_client::AdminClient, messaging_client::MessagingClient,
 };
@@ -23,6 +24,7 @@ use tonic::{
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
+use tower::ServiceExt;
 
 const WINDOW_BYTES: u32 = 16 << 20;
 /// At the default of 16 KiB, a node makes a system call for every few messages.
@@ -30,9 +32,13 @@ const HTTP2_FRAME_BYTES: u32 = 1 << 20;
 /// Above any `max_payload`, and any state with its frames.
 pub(super) const MAX_REPLY_BYTES: usize = 1 << 30;
 const MAX_CREDENTIAL_BYTES: u64 = 1 << 20;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const TLS_TIMEOUT: Duration = Duration::from_secs(75);
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 const KEEP_ALIVE: Duration = Duration::from_secs(20);
+/// A ping waits behind all that is on its way, which takes long on a slow line. TCP's own probes
+/// find a dead host sooner.
+const PING_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub(super) type Transport = InterceptedService<Channel, Credentials>;
 pub type Messaging = MessagingClient<Transport>;
@@ -51,6 +57,8 @@ struct Listener {
     endpoint: Endpoint,
     credentials: Credentials,
     shared: OnceLock<Channel>,
+    /// By all connections to its node.
+    bytes_read: BytesRead,
 }
 
 /// Adds the token to each call. It holds an error instead where the listener cannot be used,
@@ -72,12 +80,13 @@ impl Node {
             tls_name,
         )?;
         let admin_token_file = access.admin_token_file.as_deref();
-        let admin = Listener::new(
+        let mut admin = Listener::new(
             admin_address.ok_or("this needs the node's Admin address: pass --admin-address"),
             token(admin_token_file, "SNAPTREE_CLIENT_ADMIN_TOKEN"),
             access.admin_ca_file.as_deref(),
             tls_name,
         )?;
+        admin.bytes_read = messaging.bytes_read.clone();
         Ok(Self {
             name: name.into(),
             messaging: Arc::new(messaging),
@@ -111,7 +120,7 @@ impl Node {
 
     /// The same for heavy traffic.
     pub fn bulk(&self) -> Bulk {
-        let channel = self.messaging.endpoint.connect_lazy();
+        let channel = self.messaging.connect();
         Bulk(Transport::new(channel, self.messaging.credentials.clone()))
     }
 
@@ -121,14 +130,20 @@ impl Node {
             .max_decoding_message_size(MAX_REPLY_BYTES)
     }
 
-    /// Awaits a call to this node for at most 15 s, and names the node in any error.
+    /// Awaits a call to this node for 15 s, or longer while bytes keep coming, and names the node
+    /// in any error.
     pub async fn call<T>(
         &self,
         call: impl Future<Output = Result<Response<T>, Status>>,
     ) -> Result<T> {
-        match tokio::time::timeout(CALL_TIMEOUT, call).await {
-            Ok(reply) => reply.map(Response::into_inner).map_err(|s| self.error(&s)),
-            Err(_) => Err(self.error(&Status::unavailable(format!(
+        match self
+            .admin
+            .bytes_read
+            .while_growing(CALL_TIMEOUT, call)
+            .await
+        {
+            Some(reply) => reply.map(Response::into_inner).map_err(|s| self.error(&s)),
+            None => Err(self.error(&Status::unavailable(format!(
                 "no answer in {CALL_TIMEOUT:?}"
             )))),
         }
@@ -180,18 +195,17 @@ impl Listener {
             .filter(|uri| uri.port().is_some() && !authority.contains(['/', '@', '?', '#']))
             .with_context(|| format!("the address {authority:?} is not host:port"))?;
         let mut endpoint = Endpoint::from(uri)
-            .connect_timeout(CONNECT_TIMEOUT)
             .max_frame_size(HTTP2_FRAME_BYTES)
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(2 * WINDOW_BYTES)
             .http2_keep_alive_interval(KEEP_ALIVE)
-            .keep_alive_timeout(KEEP_ALIVE);
+            .keep_alive_timeout(PING_TIMEOUT);
         if let Some(path) = ca_file {
             let pem = read_bounded(path, MAX_CREDENTIAL_BYTES)
                 .with_context(|| format!("cannot read the CA file {}", path.display()))?;
             let mut tls = ClientTlsConfig::new()
                 .ca_certificate(Certificate::from_pem(pem))
-                .timeout(CONNECT_TIMEOUT);
+                .timeout(TLS_TIMEOUT);
             if let Some(name) = tls_name {
                 tls = tls.domain_name(name);
             }
@@ -208,12 +222,24 @@ impl Listener {
             endpoint,
             credentials: Credentials(credentials),
             shared: OnceLock::new(),
+            bytes_read: BytesRead::default(),
         })
     }
 
     fn channel(&self) -> Channel {
-        let connect = || self.endpoint.connect_lazy();
-        self.shared.get_or_init(connect).clone()
+        self.shared.get_or_init(|| self.connect()).clone()
+    }
+
+    fn connect(&self) -> Channel {
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        tcp.set_keepalive(Some(KEEP_ALIVE));
+        tcp.set_keepalive_interval(Some(KEEP_ALIVE / 4));
+        let bytes_read = self.bytes_read.clone();
+        let counted = tcp.map_response(move |io| TokioIo::new(bytes_read.count(io.into_inner())));
+        self.endpoint.connect_with_connector_lazy(counted)
     }
 }
 

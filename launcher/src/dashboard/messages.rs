@@ -120,6 +120,7 @@ impl Messages {
             payload,
             channel,
             idempotency_key: String::new(),
+            urgent: false,
         };
         source.call(source.messaging().send(request)).await?;
         flow.accepted([sequence]);

@@ -1,10 +1,11 @@
 //! A batch: messages of one source, destination and channel under one checksum.
-//! A frame's body is one or more batches end to end, so relays never look inside.
+//! A frame's body is one or more batches end to end. If some are for other nodes than the one that
+//! the frame is addressed to, it is a *bundle*.
 //!
 //! ```text
 //! length: u32, crc32: u32                       of all that follows; little-endian throughout
 //! destination, source, channel                  each a u8 length and UTF-8
-//! first id: u64, count: u32                     ids rise by one
+//! first id: u64, count: u32                     ids rise by one; bit 62 marks them urgent
 //! count × (length: u32, payload)
 //! ```
 
@@ -15,6 +16,10 @@ pub const MAX_CHANNEL_BYTES: usize = u8::MAX as usize;
 /// What a batch of one message takes beside the payload, with the longest names.
 pub const MAX_OVERHEAD_BYTES: usize = 512;
 pub const MESSAGE_OVERHEAD_BYTES: usize = 4;
+/// A frame is made of whole batches, so this is how finely one can be fitted to its link.
+pub const USUAL_BYTES: usize = 64 << 10;
+/// It is part of the id, so that nodes that know nothing of urgency carry it all the same.
+pub const URGENT_ID_BIT: u64 = 1 << 62;
 const PREFIX_BYTES: usize = 8;
 
 /// Each text must fit in 255 bytes.
@@ -120,6 +125,16 @@ impl<'a> Batch<'a> {
 
 pub fn message_count(body: &[u8]) -> usize {
     Batch::all(body).map(|batch| batch.count).sum()
+}
+
+/// Whether `body` is nothing but batches, all of which pass `test`.
+pub fn is_made_of(body: &[u8], test: impl FnMut(&Batch) -> bool) -> bool {
+    let passed = Batch::all(body).take_while(test);
+    passed.map(|batch| batch.bytes.len()).sum::<usize>() == body.len() && !body.is_empty()
+}
+
+pub fn is_bundle(body: &[u8], addressee: &str) -> bool {
+    Batch::all(body).any(|batch| batch.header.destination != addressee)
 }
 
 pub fn put_text(bytes: &mut Vec<u8>, text: &str) {

@@ -1,6 +1,6 @@
 //! The faults that can be injected, and stepping by hand.
 
-use crate::{Connection, Core, Time};
+use crate::{Connection, Core, Pace, Partial, Time};
 use snaptree_protocol::{LinkId, Node, NodeId, View};
 use std::time::Duration;
 
@@ -8,6 +8,8 @@ use std::time::Duration;
 pub struct Exposed<'a> {
     pub published: &'a mut View,
     pub connection: Option<&'a mut Connection>,
+    pub pace: &'a mut Pace,
+    pub partial: &'a mut Option<Partial>,
     pub ancestors: &'a mut Vec<NodeId>,
 }
 
@@ -27,6 +29,8 @@ impl Core {
         Exposed {
             published: &mut port.published,
             connection: port.connection.as_mut(),
+            pace: &mut port.pace,
+            partial: &mut port.partial,
             ancestors: &mut self.lineage.ancestors,
         }
     }

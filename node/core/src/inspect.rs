@@ -2,7 +2,7 @@
 
 use crate::journal::{Key, kind};
 use crate::queues::{Letter, Reason, Waiting};
-use crate::{CallId, Core};
+use crate::{CallId, Core, Counters};
 use bytes::Bytes;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -105,7 +105,7 @@ impl Core {
         for (destination, waiting) in doomed {
             purged.messages += waiting.messages as u64;
             purged.bytes += waiting.cost_bytes() as u64;
-            queues.remove(waiting.key, destination);
+            queues.remove(waiting.key, destination.map(|id| (id, waiting)));
         }
         queues.counters.messages_purged += purged.messages;
         (queues.dead_letters).give_room(queues.limits.dead_letter_bytes);
@@ -116,8 +116,8 @@ impl Core {
 
     pub fn usage(&self) -> Usage {
         let queues = &self.queues;
-        let destinations = queues.outbox.fronts();
-        let outbox_bytes = destinations.map(|(destination, _)| queues.used_bytes(destination));
+        let destinations = queues.outbox.destinations();
+        let outbox_bytes = destinations.map(|destination| queues.used_bytes(destination));
         Usage {
             outbox_bytes: outbox_bytes.max().unwrap_or(0),
             inbox_bytes: queues.inbox_used_bytes(),
@@ -126,6 +126,10 @@ impl Core {
             cache_bytes: queues.journal.cache.newest_bytes(),
             fetched_runs: queues.journal.cache.fetched_runs(),
         }
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.queues.counters
     }
 
     /// The queues of `kind` that hold messages or have consumers.
@@ -190,7 +194,7 @@ impl Core {
         }
     }
 
-    /// Oldest first for each key.
+    /// Oldest first for each key and class.
     fn held<'a>(&'a self, kind: QueueKind, key: Option<&'a str>) -> impl Iterator<Item = Held<'a>> {
         let queues = &self.queues;
         let lanes = match kind {

@@ -6,7 +6,7 @@
 //! |---|---|---|
 //! | senders | `send`, `withdraw` | `Admitted`, `Answer` |
 //! | consumers | `subscribe`, `unsubscribe`, `acknowledge` | `Offer` and `poll_offers`, `Stored` |
-//! | neighbours | `admit`, `note_arrival`, `observe`, `close` | `Transmit` and `poll_snapshot`, `Close`, `Alive` |
+//! | neighbours | `admit`, `note_arrival`, `observe_piece`, `observe`, `close` | `Transmit` and `poll_snapshot`, `Close`, `Alive` |
 //! | the disk | `committed`, `fetched` | `Commit`, `Fetch` |
 //! | the clock | `set_time`, `handle_timeout` | `deadline` |
 //! | operators | `status`, `list`, `purge`, `resend`, `tamper`, `pause` | `Stored`, `Resent` |
@@ -44,10 +44,13 @@ pub use faults::Exposed;
 pub use inspect::{Listed, Purged, QueueKind, QueueStatus, Usage};
 pub use intake::{MAX_KEY_BYTES, Outcome, Refusal, Request, Requests, Verdict};
 pub use journal::{BuffersRecord, Key, Place, RECORD_OVERHEAD_BYTES, Record, body_of, kind};
-pub use links::{Connection, LinkStatus, Obstacle, Opened, Remote, Signs, Snapshot};
+pub use links::{
+    Connection, Kept, LinkStatus, MAX_STOPS, Notice, Obstacle, Opened, Outgoing, Pace, Partial,
+    Piece, Remote, Signs, Snapshot, Timing,
+};
 pub use machine::Core;
 pub use members::{Members, quoted};
-pub use queues::{ConsumerId, Counters, Offer, Polled, Reason, Subscription};
+pub use queues::{ConsumerId, Counters, Offer, Polled, Reason, Stop, Stops, Subscription};
 pub use recovery::Recovery;
 pub use resend::Resent;
 pub use settings::{Limits, MAX_BODY_BYTES, Settings, Time};

@@ -3,8 +3,8 @@
 use crate::commits::Commits;
 use crate::intake::Intake;
 use crate::journal::buffers::StoredBuffers;
-use crate::links::{Lineage, Port};
-use crate::queues::Queues;
+use crate::links::{Lineage, Port, PushBack};
+use crate::queues::{Fullness, Queues};
 use crate::resend::Resend;
 use crate::{CallId, ConsumerId, Effect, Limits, Members, Polled, Settings, Subscription, Time};
 use snaptree_protocol::flaw::{self, Flaw};
@@ -30,6 +30,7 @@ pub struct Core {
     /// The links whose ports are `is_changed`.
     pub(crate) changed: Vec<LinkId>,
     pub(crate) lineage: Lineage,
+    pub(crate) push_back: PushBack,
     pub(crate) effects: VecDeque<Effect>,
     pub(crate) timers: Timers,
     pub(crate) routing_is_stale: bool,
@@ -42,8 +43,8 @@ pub struct Core {
     /// By rule.
     pub(crate) fired: [u64; Rule::ALL.len()],
     pub(crate) start_up_problems: Vec<String>,
-    /// What the inbox held when the rules last looked.
-    inbox_seen_bytes: usize,
+    /// What the inbox and parking held when the rules last looked.
+    seen_bytes: [usize; 2],
     last_call: CallId,
 }
 
@@ -71,6 +72,7 @@ impl Core {
             ports: Vec::new(),
             changed: Vec::new(),
             lineage: Lineage::new(members.identity().id),
+            push_back: PushBack::default(),
             effects: VecDeque::new(),
             timers: Timers::default(),
             routing_is_stale: true,
@@ -80,7 +82,7 @@ impl Core {
             table_changes: 0,
             fired: [0; Rule::ALL.len()],
             start_up_problems: Vec::new(),
-            inbox_seen_bytes: 0,
+            seen_bytes: [0; 2],
             last_call: 0,
             queues: Queues::new(settings, members),
             node,
@@ -111,6 +113,8 @@ impl Core {
             self.queues.journal.cache.max_bytes = limits.cache_bytes;
         }
         self.queues.dead_letters.give_room(limits.dead_letter_bytes);
+        (0..self.ports.len()).for_each(|link| self.refresh_way(link));
+        self.routing_is_stale = true;
         self.agenda.wake_all(&self.node);
     }
 
@@ -150,9 +154,15 @@ impl Core {
         };
         if let Buffer::In(link) | Buffer::Out(link) = firing.buffer {
             self.note_change(link);
+            self.watch_flight(link);
         }
         if let Some(link) = firing.other_link {
             self.note_change(link);
+            self.watch_flight(link);
+        }
+        while let Some(link) = self.queues.emptied.pop() {
+            self.note_change(link);
+            self.agenda.wake_in(&self.node, link);
         }
         if firing.rule == Rule::GiveUp && !flaw::is_on(Flaw::GiveUpIsUnpaced) {
             // The holder may wait for a dead link, and the cycle would start again without rest.
@@ -183,6 +193,7 @@ impl Core {
         self.serve_resends();
         self.serve_lines();
         self.catch_up();
+        self.advertise();
         self.commit_if_due();
         self.announce_stall();
         self.fetch_if_due();
@@ -190,24 +201,39 @@ impl Core {
 
     /// Lets the routing and the agenda know what has changed since the last step.
     fn catch_up(&mut self) {
-        let used_bytes = self.queues.inbox_used_bytes();
-        let before = std::mem::replace(&mut self.inbox_seen_bytes, used_bytes);
-        let has_made_room = used_bytes < before && before >= self.limits().inbox_bytes;
-        if std::mem::take(&mut self.is_tampered) || has_made_room {
+        let held = [
+            self.queues.inbox_used_bytes(),
+            self.queues.parking.cost_bytes(),
+        ];
+        let before = std::mem::replace(&mut self.seen_bytes, held);
+        let is_at_limit = before[0].max(held[0]) >= self.limits().inbox_bytes;
+        let has_other_room = before[1] != held[1] || (before[0] != held[0] && is_at_limit);
+        if has_other_room || self.is_tampered {
             self.agenda.wake_all(&self.node);
+            self.push_back.is_stale = true;
         }
-        let is_full = self.queues.should_advertise_full();
-        self.routing_is_stale |= self.node.routing.set_inbox_full(is_full);
+        if std::mem::take(&mut self.is_tampered) {
+            (0..self.ports.len()).for_each(|link| self.watch_flight(link));
+        }
+        if before[0] != held[0] || self.routing_is_stale {
+            self.note_fullness(self.queues.fullness(&self.push_back.fullness));
+        }
         if !std::mem::take(&mut self.routing_is_stale) {
             return;
         }
-        if self.node.refresh_adverts() {
-            self.advertise();
-        }
+        self.node.refresh_adverts();
         if self.timers.release_routes.is_none() && self.node.refresh_table() {
             self.table_changes += 1;
             self.agenda.wake_all(&self.node);
         }
+        self.heed_stops();
+        self.push_back.is_stale = true;
+    }
+
+    fn note_fullness(&mut self, fullness: Fullness) {
+        self.routing_is_stale |= self.node.routing.set_inbox_full(fullness.is_whole);
+        self.push_back.is_stale |= fullness != self.push_back.fullness;
+        self.push_back.fullness = fullness;
     }
 
     pub fn set_time(&mut self, now: Time) {
@@ -221,6 +247,7 @@ impl Core {
             self.timers.resume,
             self.commits.deadline(),
             self.intake.deadline(),
+            self.slowness_deadline(),
         ];
         (others.into_iter().flatten()).fold(self.timers.heartbeat, Time::min)
     }
@@ -236,8 +263,11 @@ impl Core {
         self.is_paused &= !has_passed(&mut self.timers.resume);
         self.commits.handle_timeout(now);
         self.refuse_the_impatient();
+        self.notice_slowness();
         if self.timers.heartbeat <= now {
             self.timers.heartbeat = now + Duration::from_millis(self.heartbeat_ms.into());
+            // Or an inbox that nobody drains any further would stay full below its limit.
+            self.note_fullness(self.queues.fullness(&Fullness::default()));
             self.beat_links();
             self.node.set_may_give_up(true);
             // No corruption of the routing or the agenda outlasts a heartbeat.

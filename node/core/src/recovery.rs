@@ -4,10 +4,10 @@ use crate::batch::{self, Batch};
 use crate::journal::buffers::StoredBody;
 use crate::journal::{BuffersRecord, Key, MAX_ID, PROBE_KEY, Place, Record, kind, split_labelled};
 use crate::links::Port;
-use crate::queues::{Reason, Waiting};
+use crate::queues::{Origin, Reason, Waiting, records_of};
 use crate::{Core, Members, Settings, Time, quoted};
 use bytes::Bytes;
-use snaptree_protocol::{Agenda, Frame, Input, Link, Queue};
+use snaptree_protocol::{Agenda, Frame, Input, Link, NodeId, Queue};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -19,6 +19,9 @@ pub struct Recovery {
     buffer_records: Vec<BuffersRecord>,
     /// The records that buffers name, with their bytes once they have been seen.
     parts: BTreeMap<Key, Option<Bytes>>,
+    /// Parked frames from the first on that mixes classes, as older nodes parked them. They are
+    /// parked anew, so that each class has its own line.
+    to_repark: Vec<(Key, NodeId, Bytes)>,
     highest_id: Option<u64>,
     /// Records that stay in the store unused, counted by the reason.
     unused: BTreeMap<String, usize>,
@@ -30,6 +33,7 @@ impl Recovery {
             core: Core::empty(settings, members),
             buffer_records: Vec::new(),
             parts: BTreeMap::new(),
+            to_repark: Vec::new(),
             highest_id: None,
             unused: BTreeMap::new(),
         }
@@ -71,7 +75,13 @@ impl Recovery {
             return Some(());
         }
         let Core { queues, intake, .. } = &mut self.core;
-        let waiting = |body| Waiting::new(key, body, Time::ZERO);
+        let own_name = queues.members.own_name();
+        let is_own = Batch::first(&value).is_some_and(|it| it.header.source == own_name);
+        let origin = match is_own && key.kind != kind::PARKED {
+            true => Origin::Stream,
+            false => Origin::Elsewhere,
+        };
+        let waiting = |body| Waiting::new(key, body, Time::ZERO, origin);
         match key.kind {
             kind::BODY => {
                 let name = Batch::first(&value).map_or("", |batch| batch.header.destination);
@@ -83,7 +93,13 @@ impl Recovery {
             }
             kind::PARKED => {
                 let (name, body) = split_labelled(&value)?;
-                self.requeue(Queue::Parking, name, waiting(body));
+                let is_mixed = || records_of(body, usize::MAX).count() > 1;
+                match queues.members.id(name) {
+                    Some(destination) if !self.to_repark.is_empty() || is_mixed() => {
+                        (self.to_repark).push((key, destination, value.slice_ref(body)));
+                    }
+                    _ => self.requeue(Queue::Parking, name, waiting(body)),
+                }
             }
             kind::DEAD_LETTER => {
                 let (name, body) = split_labelled(&value)?;
@@ -129,7 +145,7 @@ impl Recovery {
         }));
         core.start_up_problems.dedup();
         // At random, so that ids do not repeat after a restart, whatever the store remembers.
-        core.intake.staging.next_message_id = random[0] >> 2;
+        core.intake.staging.next_message_id = random[0] >> 3;
         let queues = &mut core.queues;
         // Nor may a receipt from an earlier life, or from the lost future of a restored backup,
         // acknowledge anything.
@@ -138,6 +154,10 @@ impl Recovery {
             None => 1 + random[1] % (MAX_ID / 4),
         });
         queues.journal.cache.has_spilled = self.highest_id.is_some();
+        for (key, destination, body) in self.to_repark {
+            queues.journal.delete(key);
+            queues.add_parked(destination, &body, Origin::Elsewhere);
+        }
         // This also gives the first commit something to write.
         queues.journal.delete(PROBE_KEY);
         (queues.dead_letters).give_room(queues.limits.dead_letter_bytes);

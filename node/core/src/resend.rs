@@ -2,7 +2,7 @@
 
 use crate::batch::{Batch, Header};
 use crate::journal::body_of;
-use crate::queues::Waiting;
+use crate::queues::{Claim, Origin, Waiting};
 use crate::{CallId, Core, Effect};
 use snaptree_protocol::{NodeId, NodeSet};
 use std::collections::VecDeque;
@@ -77,7 +77,12 @@ impl Core {
             report.for_non_members += record.messages as u64;
             return Some(());
         };
-        if queues.room_bytes(destination) == 0 || resend.full.contains(destination) {
+        let claim = Claim {
+            destination,
+            class: record.class,
+            origin: Origin::Stream,
+        };
+        if queues.room_bytes(claim) == 0 || resend.full.contains(destination) {
             resend.full.insert(destination);
             report.without_room += record.messages as u64;
             return Some(());
@@ -85,27 +90,33 @@ impl Core {
         let bytes = queues.journal.get(record.key)?.clone();
         let intact = Batch::all(body_of(record.key, &bytes)).filter(Batch::is_intact);
         let readdressed = intact.map(|batch| {
+            // The parts of a bundle have destinations of their own.
+            let own = members.id(batch.header.destination);
+            let destination = resend.to.or(own).unwrap_or(destination);
             let header = Header {
                 destination: members.name(destination),
                 ..batch.header
             };
-            header.encode(&Vec::from_iter(batch.payloads()))
+            (
+                destination,
+                header.encode(&Vec::from_iter(batch.payloads())),
+            )
         });
         let batches = Vec::from_iter(readdressed);
         let most_bytes = members.identity().max_body_bytes;
-        if batches.is_empty() || batches.iter().any(|batch| batch.len() > most_bytes) {
+        if batches.is_empty() || batches.iter().any(|(_, batch)| batch.len() > most_bytes) {
             report.unreadable += 1;
             return Some(());
         }
         queues.remove(record.key, None);
-        for bytes in batches {
+        for (destination, bytes) in batches {
             let key = (queues.journal).keep(queues.kind_for(destination), bytes.clone());
             if let Some(batch) = Batch::first(&bytes) {
                 report.messages += batch.count as u64;
-                queues.enqueue(destination, key, &batch);
+                queues.enqueue(destination, key, &batch, Origin::Stream);
             }
+            self.agenda.wake_route(&self.node, destination);
         }
-        self.agenda.wake_route(&self.node, destination);
         Some(())
     }
 }

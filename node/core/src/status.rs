@@ -1,7 +1,7 @@
 //! What a node says about itself.
 
 use crate::{CommitStats, Core, Counters, LinkStatus, QueueKind, QueueStatus, Time, quoted};
-use snaptree_protocol::{Advert, LinkId, NodeId, Phase, Rule};
+use snaptree_protocol::{Advert, LinkId, NodeId, NodeSet, Phase, Rule};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ pub struct Status {
     pub is_paused: bool,
     pub links: Vec<LinkStatus>,
     pub wrong_routes: Vec<NodeId>,
-    /// Members that no live link advertises, and members whose inbox is full.
+    /// Members that no live link advertises, and members whose inbox, or a channel of it, is full.
     pub unreachable: Vec<NodeId>,
     pub full: Vec<NodeId>,
     pub queues: Vec<QueueStatus>,
@@ -37,6 +37,8 @@ pub enum Hold {
     NeighbourStalled,
     Unreachable,
     InboxFull,
+    /// The neighbour on this link has enough for it parked.
+    Backlog(LinkId),
     Busy(LinkId),
 }
 
@@ -44,18 +46,26 @@ impl Core {
     pub fn status(&self) -> Status {
         let advertised = self.node.advertised_routes();
         let others = self.other_members();
-        let own_if_full =
-            Some(self.node.identity().id).filter(|_| self.queues.is_advertised_full());
+        let own_if_full = Some(self.node.identity().id).filter(|_| self.is_said_to_be_full());
+        let channels = self
+            .queues
+            .stops
+            .iter()
+            .filter(|stop| stop.channel.is_some());
+        let full = (self.node.routing.full.iter()).chain(channels.map(|stop| stop.destination));
+        let full = NodeSet::from_iter(full.chain(own_if_full));
         let queues = QueueKind::ALL.map(|kind| self.queue_statuses(kind));
         let letters = self.queues.dead_letters.iter();
         let undeliverable = letters.filter(|letter| !letter.reason.is_eviction());
         Status {
             uptime: self.queues.now,
             is_paused: self.is_paused,
-            links: self.ports.iter().map(|port| port.status.clone()).collect(),
+            links: (0..self.ports.len())
+                .map(|link| self.link_status(link))
+                .collect(),
             wrong_routes: self.wrong_routes(),
             unreachable: (others.filter(|id| advertised[id.index()].is_none())).collect(),
-            full: self.node.routing.full.iter().chain(own_if_full).collect(),
+            full: full.iter().collect(),
             queues: queues.into_iter().flatten().collect(),
             fired: Rule::ALL.iter().copied().zip(self.fired).collect(),
             counters: self.queues.counters,
@@ -63,6 +73,16 @@ impl Core {
             store_error: self.commits.error().map(ToString::to_string),
             undeliverable: undeliverable.map(|it| it.record.messages as u64).sum(),
             problems: self.problems(),
+        }
+    }
+
+    fn link_status(&self, link: LinkId) -> LinkStatus {
+        let port = &self.ports[link];
+        LinkStatus {
+            round_trip: port.pace.round_trip.unwrap_or_default(),
+            bytes_per_second: port.pace.bytes_per_second,
+            frame_bytes: self.queues.ways[link].frame_bytes,
+            ..port.status.clone()
         }
     }
 
@@ -92,13 +112,19 @@ impl Core {
 
     pub fn hold(&self, destination: NodeId) -> Hold {
         let link = self.members().link_to(destination);
+        let (queues, stops) = (&self.queues, &self.queues.stops);
+        let lanes = || (queues.outbox.lanes(destination)).chain(queues.parking.lanes(destination));
+        let is_full = self.node.routing.is_full(destination)
+            || lanes().any(|(class, _)| class.is_full(destination, stops));
+        let is_stopped = lanes().any(|(class, _)| class.is_stopped(destination, stops));
         match (self.node.route(destination), link) {
             _ if self.store_stoppage().is_some() => Hold::OwnStore,
             _ if self.is_paused => Hold::Paused,
             (None, Some(link)) if !self.ports[link].status.up => Hold::LinkDown(link),
             (None, Some(link)) if self.ports[link].is_stalled() => Hold::NeighbourStalled,
             (None, _) => Hold::Unreachable,
-            (Some(_), _) if self.node.routing.is_full(destination) => Hold::InboxFull,
+            (Some(_), _) if is_full => Hold::InboxFull,
+            (Some(link), _) if is_stopped => Hold::Backlog(link),
             (Some(link), _) => Hold::Busy(link),
         }
     }
@@ -114,8 +140,29 @@ impl Core {
             }
             Hold::NeighbourStalled => format!("{name} cannot write to its store"),
             Hold::Unreachable => format!("{name} is unreachable: no live link leads to it"),
-            Hold::InboxFull => format!("the inbox of {name} is full"),
-            Hold::Busy(link) => format!("the link to {} is busy", self.members().neighbour(link)),
+            Hold::InboxFull if self.node.routing.is_full(destination) => {
+                format!("the inbox of {name} is full")
+            }
+            Hold::InboxFull => format!("the inbox of {name} is full for one of their channels"),
+            Hold::Backlog(link) => {
+                let relay = self.members().neighbour(link);
+                format!("{relay} has a backlog for {name}, since a link beyond it is slow")
+            }
+            Hold::Busy(link) => self.describe_busy(link),
+        }
+    }
+
+    fn describe_busy(&self, link: LinkId) -> String {
+        let (neighbour, pace) = (self.members().neighbour(link), self.pace(link));
+        let round_trip_ms = pace.round_trip.unwrap_or_default().as_millis();
+        match (pace.is_slow, pace.bytes_per_second.div_ceil(1000)) {
+            (false, _) => format!("the link to {neighbour} is busy"),
+            (true, 0) => {
+                format!("the link to {neighbour} is slow, with a round trip of {round_trip_ms} ms")
+            }
+            (true, rate) => format!(
+                "the link to {neighbour} is slow: {rate} kB/s, with a round trip of {round_trip_ms} ms"
+            ),
         }
     }
 

@@ -101,6 +101,8 @@ fn a_disk_that_hangs_is_first_called_slow_and_then_announced_as_a_stall() {
         address: String::new(),
         heartbeat_ms: 600_000,
         max_body_bytes: MAX_BODY_BYTES,
+        is_current: true,
+        kept: None,
     };
     let opened = core.admit(0, remote).unwrap();
     let request = Request {
@@ -124,11 +126,54 @@ fn a_disk_that_hangs_is_first_called_slow_and_then_announced_as_a_stall() {
             core.problems().iter().any(|it| it.contains("slow")),
             is_slow
         );
-        assert_eq!(core.poll_snapshot(opened).unwrap().is_stalled, is_stalled);
+        assert_eq!(
+            core.poll_snapshot(opened).unwrap().snapshot.is_stalled,
+            is_stalled
+        );
         assert_eq!((core.is_healthy(), is_in_doubt), (!is_stalled, is_stalled));
     }
     core.committed(Ok(()));
     turn(&mut core);
-    assert!(!core.poll_snapshot(opened).unwrap().is_stalled);
+    assert!(!core.poll_snapshot(opened).unwrap().snapshot.is_stalled);
     assert_eq!(core.list(QueueKind::Outbox, None, 1).1, 1);
+}
+
+#[test]
+fn a_frame_that_an_older_node_parked_whole_keeps_each_channel_in_order() {
+    let batch = |channel, first_id| {
+        let header = Header {
+            destination: "b",
+            source: "a",
+            channel,
+            first_id,
+        };
+        header.encode(&[b""])
+    };
+    let parked = |id, batches: &[bytes::Bytes]| {
+        let key = Key {
+            kind: kind::PARKED,
+            id,
+        };
+        (
+            key,
+            Record::Bytes(journal::labelled("b", &batches.concat())),
+        )
+    };
+    let records = [
+        parked(1, &[batch("x", 1), batch("y", 2)]),
+        parked(2, &[batch("y", 3)]),
+    ];
+    let core = started(&records);
+    let classes = core
+        .list(QueueKind::Parking, None, 9)
+        .0
+        .into_iter()
+        .map(|listed| {
+            let mut waiting = core.queues.parking.iter().map(|it| it.1);
+            waiting
+                .find(|it| it.key == listed.record)
+                .map(|it| (it.class, it.messages))
+        });
+    let of = |channel| Some((queues::Class::new(channel, false), 1));
+    assert_eq!(Vec::from_iter(classes), [of(b"x"), of(b"y"), of(b"y")]);
 }

@@ -56,6 +56,8 @@ pub fn snapshot(bytes: &[u8]) -> bool {
         address: String::new(),
         heartbeat_ms: 1000,
         max_body_bytes: MAX_BODY_BYTES,
+        is_current: true,
+        kept: None,
     };
     let Ok(opened) = core.admit(0, remote) else {
         return false;

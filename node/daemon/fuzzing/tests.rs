@@ -65,6 +65,17 @@ fn damaged_snapshots() {
         }
         .snapshot(&snaptree_core::Snapshot {
             update,
+            body_offset: 0,
+            notice: Some(snaptree_core::Notice {
+                stops: [snaptree_core::Stop {
+                    destination: NodeId(0),
+                    channel: Some(7),
+                    includes_urgent: true,
+                }]
+                .into(),
+                has_room: true,
+                frame_bytes: Some(100),
+            }),
             lineage: Some(vec![NodeId(0)]),
             is_stalled: rng.random(),
             signs: Default::default(),

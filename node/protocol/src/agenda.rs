@@ -43,6 +43,14 @@ impl Agenda {
         self.wake(Buffer::Out(link));
     }
 
+    /// A frame has left the IN of `link`, and the next may have taken its place.
+    pub fn wake_in(&mut self, node: &Node, link: LinkId) {
+        self.wake(Buffer::In(link));
+        if let Some(frame) = node.state.links[link].input.frame() {
+            self.wake_route(node, frame.destination);
+        }
+    }
+
     /// Something waits to go to `destination`.
     pub fn wake_route(&mut self, node: &Node, destination: NodeId) {
         if let Some(link) = node.route(destination) {
@@ -76,10 +84,7 @@ impl Agenda {
         match firing.buffer {
             Buffer::In(link) | Buffer::Out(link) if is_local && !self.may_have_marks => {
                 for link in [link].into_iter().chain(firing.other_link) {
-                    self.wake(Buffer::In(link));
-                    if let Some(frame) = node.state.links[link].input.frame() {
-                        self.wake_route(node, frame.destination);
-                    }
+                    self.wake_in(node, link);
                 }
                 self.wake(firing.buffer);
             }

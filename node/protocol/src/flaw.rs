@@ -61,6 +61,28 @@ pub enum Flaw {
     EscortPassesFullParking,
     /// For drivers: a frame waits for parked frames that came by other links too.
     ParkingHoldsEveryIn,
+    /// For drivers: a body joins others although it is not made of intact batches.
+    GarbageIsJoined,
+    /// For drivers: a bundle waits in its IN until parking has room for it.
+    BundleCanBeRefused,
+    /// For drivers: bundles are built although the neighbour has said that it has no room.
+    BundleNeedsNoRoom,
+    /// For drivers: a bundle is shown to a neighbour that cannot unpack it.
+    BundleMeetsOldNode,
+    /// For drivers: a backlog is announced towards its destination too, and to every link.
+    PushBackGoesBothWays,
+    /// For drivers: the end of a stop is not announced.
+    StopEndsInSilence,
+    /// For drivers: a relay parks all that it is sent, and never pushes back.
+    NoPushBack,
+    /// For drivers: a frame waits in its IN, however slow its link is.
+    NoSteppingAside,
+    /// For drivers: one full channel makes its whole node full.
+    ChannelsShareFate,
+    /// For drivers: urgent messages wait in line.
+    UrgentWaits,
+    /// For drivers: a transfer goes on from the pieces of whichever frame was cut.
+    PiecesIgnoreColour,
 }
 
 #[cfg(feature = "flaws")]

@@ -1,6 +1,6 @@
 //! Where frames come from and go to. Faults in the protocol's state do not reach in here.
 
-use crate::{Frame, LinkId, NodeId};
+use crate::{Frame, LinkId, NodeId, Sources};
 use bytes::Bytes;
 
 /// A place where batches wait for an OUT buffer, first in, first out per destination.
@@ -24,6 +24,11 @@ pub trait HigherLayer {
     /// Takes a frame addressed to this node, and discards what fails its checksum.
     fn deliver(&mut self, frame: Frame);
 
+    /// Delivers the frame of the IN of `link`.
+    fn deliver_from(&mut self, _link: LinkId, frame: Frame) {
+        self.deliver(frame);
+    }
+
     /// Takes a frame addressed to a non-member.
     fn discard(&mut self, frame: Frame);
 
@@ -44,6 +49,27 @@ pub trait HigherLayer {
     /// Whether a frame that is parked for `destination` may have come by `link`.
     fn has_parked_from(&self, _link: LinkId, destination: NodeId) -> bool {
         self.has_parked(destination)
+    }
+
+    /// Whether the next hop has asked not to be sent `frame`, or a part of it.
+    fn is_stopped(&self, _frame: &Frame) -> bool {
+        false
+    }
+
+    /// The same, of anything that is parked for `destination`.
+    fn has_stopped(&self, _destination: NodeId) -> bool {
+        false
+    }
+
+    /// Whether `link` is too slow for a frame to wait for it in an IN, or to cross it as it is.
+    fn is_too_slow(&self, _frame: &Frame, _link: LinkId, _must_wait: bool) -> bool {
+        false
+    }
+
+    /// The frame to put in an OUT that has picked `first`: that one, or one that carries it
+    /// together with all that this call takes from `sources` and from the queues.
+    fn gather(&mut self, first: Frame, _sources: &mut Sources) -> Frame {
+        first
     }
 
     /// Whether `exchange` could have its frame at once. An escort waits until it could.

@@ -33,4 +33,4 @@ pub use mark::{Mark, Phase, Rank, Role, Token};
 pub use node::{Buffer, Identity, Link, Node, State, View};
 pub use routing::{Advert, NodeSet, Routing};
 pub use rule::Rule;
-pub use rules::Firing;
+pub use rules::{Firing, Source, Sources};

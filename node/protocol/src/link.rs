@@ -118,7 +118,8 @@ impl Session {
         let update = Update {
             view: if has_body { own.clone() } else { bare.clone() },
             has_body,
-            reachable: if_changed(&advert.reachable, &mut self.sent_advert.reachable),
+            reachable: if_changed(&advert.reachable, &mut self.sent_advert.reachable)
+                .or_else(|| is_impossible(advert).then(NodeSet::default)),
             full: if_changed(&advert.full, &mut self.sent_advert.full),
             advert_digest: advert.digest(),
         };
@@ -145,13 +146,46 @@ impl Session {
         if let Some(full) = update.full {
             self.received_advert.full = full;
         }
-        // No node calls a destination full while it reaches none. The digest, which neighbours of
-        // every release must agree on, cannot tell that from reaching the first member alone.
-        let Advert { reachable, full } = &self.received_advert;
-        let is_impossible = is_remembered && reachable.is_empty() && !full.is_empty();
-        if is_impossible || self.received_advert.digest() != update.advert_digest {
+        let is_suspect = is_remembered && is_impossible(&self.received_advert);
+        if is_suspect || self.received_advert.digest() != update.advert_digest {
             return Err(OutOfStep::WrongDigest);
         }
         Ok((view, &self.received_advert))
+    }
+}
+
+/// No node calls a destination full while it reaches none. The digest, which neighbours of every
+/// release must agree on, cannot tell that from reaching the first member alone, so such an advert
+/// is believed only when it is spelt out.
+fn is_impossible(advert: &Advert) -> bool {
+    advert.reachable.is_empty() && !advert.full.is_empty()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::NodeId;
+
+    /// The simulator met this once in 900,000 runs.
+    #[test]
+    fn a_corrupted_advert_with_the_true_ones_digest_is_found_out() {
+        let first = NodeSet::from_iter([NodeId(0)]);
+        let truth = Advert {
+            reachable: first.clone(),
+            full: first.clone(),
+        };
+        let twin = Advert {
+            reachable: NodeSet::default(),
+            full: first,
+        };
+        assert_eq!(truth.digest(), twin.digest());
+        let (mut sender, mut receiver) = (Session::default(), Session::default());
+        for advert in [&twin, &twin, &truth] {
+            let heard = receiver.decode(sender.encode(&View::default(), advert));
+            assert_eq!(heard.map(|it| it.1), Ok(advert));
+        }
+        receiver.received_advert = twin;
+        let heard = receiver.decode(sender.encode(&View::default(), &truth));
+        assert_eq!(heard.err(), Some(OutOfStep::WrongDigest));
     }
 }

@@ -210,6 +210,7 @@ async fn a_soak_that_gets_one_message_twice_exits_with_1() {
         payload: stolen.payload,
         channel,
         idempotency_key: String::new(),
+        ..SendRequest::default()
     };
     for _ in 0..2 {
         cluster

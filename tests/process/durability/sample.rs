@@ -9,10 +9,10 @@ use super::{
 use crate::{
     field_reports::{assert_arrivals, numbered},
     isolation::{evict, queue, strand_frames},
-    support::{TestCluster, wait_for},
+    support::{TestCluster, wait_for, wait_until},
 };
 use snaptree_daemon::config::StorageMode;
-use snaptree_proto::v1::{AckRequest, NodeStatus, PauseRequest, QueueKind};
+use snaptree_proto::v1::{AckRequest, NodeStatus, PauseRequest, QueueKind, StepRequest};
 use std::path::{Path, PathBuf};
 
 fn sample_dir() -> PathBuf {
@@ -108,16 +108,15 @@ async fn write_sample() -> TestCluster {
     cluster
         .wait_for_status("n1", "a frame is in OUT", |status| frames(status, "n4").1)
         .await;
+    // Or it would park the next frame, which has a busy OUT before it.
+    let mut admin = cluster.admin("n1");
+    admin.pause(PauseRequest::default()).await.unwrap();
     cluster.send("n0", "n4", numbered(1, 20)).await;
-    cluster
-        .wait_for_status("n1", "a frame is in IN", |status| frames(status, "n0").0)
-        .await;
-    // Or it would park that frame as its links close.
-    cluster
-        .admin("n1")
-        .pause(PauseRequest::default())
-        .await
-        .unwrap();
+    wait_until("a frame is in IN", async || {
+        admin.step(StepRequest {}).await.unwrap();
+        frames(&cluster.status("n1").await, "n0").0
+    })
+    .await;
     cluster.signal("n1", nix::sys::signal::SIGTERM).unwrap();
     wait_for("n1 exits", async || cluster.exit_status("n1")).await;
     cluster

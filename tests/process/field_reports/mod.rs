@@ -2,17 +2,22 @@
 //!
 //! A stalled consumer is in `isolation`, and a flipped bit in `durability`.
 
+mod crowds;
 mod disks;
 mod machine;
 mod membership;
 mod network;
-mod proxy;
+pub mod proxy;
 mod reconfiguring;
 mod senders;
+mod slow_lines;
+mod tunnels;
+mod turns;
 
 use crate::support::{TestCluster, request, wait_until};
 use snaptree::ledger::{Load, Traffic};
-use snaptree_proto::v1::{LinkStatus, NodeStatus};
+use snaptree_proto::v1::{LinkStatus, NodeStatus, SendBatch, SendRequest};
+use tokio_util::task::AbortOnDropHandle;
 use tonic::{Code, Status};
 
 pub fn link<'a>(status: &'a NodeStatus, neighbour: &str) -> &'a LinkStatus {
@@ -49,6 +54,43 @@ pub fn numbered(number: usize, bytes: usize) -> Vec<u8> {
     let mut payload = format!("<{number}>").repeat(bytes / 3 + 1).into_bytes();
     payload.truncate(bytes);
     payload
+}
+
+/// Bytes that no link can compress.
+pub fn noise(bytes: usize) -> Vec<u8> {
+    let mut payload = vec![0; bytes];
+    rand::fill(&mut payload[..]);
+    payload
+}
+
+/// A stream of 16 KiB messages on the channel `flood`, which never ends and is never read.
+pub fn flood(cluster: &TestCluster, [from, to]: [&str; 2]) -> AbortOnDropHandle<()> {
+    let each = |_| SendRequest {
+        channel: "flood".to_owned(),
+        ..request(to, noise(16 << 10))
+    };
+    let batch = SendBatch {
+        requests: (0..8).map(each).collect(),
+        ..SendBatch::default()
+    };
+    let mut client = cluster.messaging(from);
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        let replies = client
+            .send_stream(futures_util::stream::repeat(batch))
+            .await;
+        let mut replies = replies.unwrap().into_inner();
+        while let Ok(Some(_)) = replies.message().await {}
+    }))
+}
+
+/// Waits until the outbox at `from` is full of what waits for `to`, for a reason with `words`.
+pub async fn wait_until_held_back(cluster: &TestCluster, [from, to]: [&str; 2], words: &str) {
+    let is_held_back = |status: &NodeStatus| {
+        let mut queues = status.queues.iter();
+        queues.any(|it| it.key == to && it.bytes >= it.limit_bytes && it.reason.contains(words))
+    };
+    let what = format!("its outbox is full, and {words}");
+    cluster.wait_for_status(from, &what, is_held_back).await;
 }
 
 /// Sends [`numbered`] payloads until one is refused, and says how many were not.

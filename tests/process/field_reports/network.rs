@@ -36,8 +36,11 @@ async fn a_link_that_is_cut_again_and_again_under_load_loses_and_repeats_nothing
 async fn a_half_closed_connection_is_replaced_at_once_and_its_late_data_does_nothing() {
     // No timeout can come to the parent's help within the test's patience.
     let heartbeat_ms = PATIENCE.as_millis() as u32 / 2;
-    let (cluster, proxy) =
-        Proxy::start("chain:2", "n1", |config| config.heartbeat_ms = heartbeat_ms).await;
+    let (cluster, proxy) = Proxy::start("chain:2", "n1", |config| {
+        // What is held is known by its size.
+        (config.heartbeat_ms, config.compression) = (heartbeat_ms, Some(false));
+    })
+    .await;
     let old = proxy.latest();
     old.to_parent.hold(true);
     cluster.send("n1", "n0", numbered(0, 5000)).await;
@@ -105,7 +108,8 @@ async fn all_that_was_accepted_during_a_partition_drains_when_it_heals() {
 
 #[tokio::test]
 async fn the_largest_payload_crosses_a_link_of_one_megabit_in_both_directions() {
-    let (cluster, proxy) = Proxy::start("chain:2", "n1", |_| ()).await;
+    let (cluster, proxy) =
+        Proxy::start("chain:2", "n1", |config| config.compression = Some(false)).await;
     proxy.throttle(1_000_000);
     // It takes over 8 s, in which three heartbeats pass more than twice.
     let largest = cluster.status("n0").await.max_payload as usize;

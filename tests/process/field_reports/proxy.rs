@@ -31,6 +31,8 @@ struct Shared {
     is_black_hole: AtomicBool,
     /// In each direction; 0 for no limit.
     bits_per_second: AtomicU64,
+    /// Both ways, on all connections.
+    carried_bytes: AtomicU64,
 }
 
 pub struct Connection {
@@ -97,6 +99,10 @@ impl Proxy {
         }
     }
 
+    pub fn carried_bytes(&self) -> u64 {
+        self.shared.carried_bytes.load(SeqCst)
+    }
+
     pub fn throttle(&self, bits_per_second: u64) {
         self.shared.bits_per_second.store(bits_per_second, SeqCst);
     }
@@ -116,7 +122,7 @@ impl Direction {
         &self,
         (mut from, from_side): (OwnedReadHalf, &CancellationToken),
         (mut to, to_side): (OwnedWriteHalf, &CancellationToken),
-        bits_per_second: &AtomicU64,
+        shared: &Shared,
     ) {
         let (chunks, mut queued) = mpsc::unbounded_channel();
         let read = from_side.run_until_cancelled(async move {
@@ -131,13 +137,23 @@ impl Direction {
                 let chunk = queued.recv().await;
                 let _ = self.is_held.subscribe().wait_for(|is_held| !is_held).await;
                 let Some(chunk) = chunk else { return };
-                if let rate @ 1.. = bits_per_second.load(SeqCst) {
-                    sleep(Duration::from_secs_f64(
-                        8.0 * chunk.len() as f64 / rate as f64,
-                    ))
-                    .await;
+                // A slow line trickles, twenty times a second or more.
+                let rate = shared.bits_per_second.load(SeqCst);
+                for part in chunk.chunks(if rate > 0 {
+                    rate.div_ceil(160) as usize
+                } else {
+                    chunk.len()
+                }) {
+                    if rate > 0 {
+                        sleep(Duration::from_secs_f64(
+                            8.0 * part.len() as f64 / rate as f64,
+                        ))
+                        .await;
+                    }
+                    if to.write_all(part).await.is_ok() {
+                        shared.carried_bytes.fetch_add(part.len() as u64, SeqCst);
+                    }
                 }
-                let _ = to.write_all(&chunk).await;
                 self.waiting_bytes.fetch_sub(chunk.len() as u64, SeqCst);
             }
         });
@@ -177,10 +193,17 @@ async fn accept(
                 child_side,
                 parent_side,
             } = &*connection;
-            let rate = &shared.bits_per_second;
             tokio::join!(
-                to_parent.carry((from_child, child_side), (into_parent, parent_side), rate),
-                to_child.carry((from_parent, parent_side), (into_child, child_side), rate),
+                to_parent.carry(
+                    (from_child, child_side),
+                    (into_parent, parent_side),
+                    &shared
+                ),
+                to_child.carry(
+                    (from_parent, parent_side),
+                    (into_child, child_side),
+                    &shared
+                ),
             );
         });
     }

@@ -65,6 +65,9 @@ pub struct Args {
     /// Only consumers of this channel get the messages
     #[arg(long, default_value = "", hide_default_value = true)]
     channel: String,
+    /// Overtake other messages in every queue on the way
+    #[arg(long)]
+    urgent: bool,
     /// An idempotency key: running the same command again sends nothing twice.
     /// Messages after the first get KEY/1, KEY/2 and so on
     #[arg(long)]
@@ -236,6 +239,7 @@ impl Transfer<'_> {
             destination: self.args.to.clone(),
             payload,
             channel: self.args.channel.clone(),
+            urgent: self.args.urgent,
             idempotency_key: match self.args.key.as_deref() {
                 None | Some("") => String::new(),
                 Some(key) if index == 0 => key.to_owned(),

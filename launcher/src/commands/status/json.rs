@@ -57,6 +57,7 @@ fn link(node: &NodeStatus, status: &LinkStatus) -> Value {
     let mut link = fields!(status;
         up, since_ms, reason, cut, delay_ms, connections, dials, snapshots_sent,
         snapshots_received, frames_sent, frames_received, body_bytes_sent, body_bytes_received,
+        round_trip_us, bytes_per_second, frame_bytes,
     );
     let mut states = node.state.iter().flat_map(|state| &state.links);
     if let Some(state) = states.find(|state| state.neighbour == status.neighbour) {

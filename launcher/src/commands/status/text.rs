@@ -108,8 +108,18 @@ fn summary(status: &NodeStatus) -> String {
         .filter(|queue| queue.kind() != QueueKind::DeadLetters);
     let waiting: u64 = live.map(|queue| queue.messages).sum();
     parts.extend((waiting > 0).then(|| format!("{} waiting", output::number(waiting))));
+    let uplink = status.links.iter().find(|it| it.neighbour == status.parent);
+    parts.extend(uplink.and_then(pace).map(|pace| format!("uplink {pace}")));
     parts.extend(status.paused.then(|| "PAUSED".to_owned()));
     parts.join(", ")
+}
+
+/// Its round trip, and its rate once it has carried a large frame.
+fn pace(link: &LinkStatus) -> Option<String> {
+    let rate = (link.bytes_per_second > 0)
+        .then(|| format!(" at {}/s", output::bytes(link.bytes_per_second)));
+    let (round_trip_ms, rate) = (link.round_trip_us as f64 / 1e3, rate.unwrap_or_default());
+    (link.up && link.round_trip_us > 0).then(|| format!("{round_trip_ms:.1} ms{rate}"))
 }
 
 fn troubled_links(status: &NodeStatus) -> Rows {

@@ -9,7 +9,7 @@ use crate::{CallId, Core, Effect, Time};
 use bytes::Bytes;
 use fetch::Fetch;
 use snaptree_protocol::flaw::{self, Flaw};
-use snaptree_protocol::{LinkId, View};
+use snaptree_protocol::{Frame, LinkId, View};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
@@ -109,6 +109,12 @@ impl Commits {
 
     pub fn under_way_since(&self) -> Option<Time> {
         self.under_way.as_ref().map(|commit| commit.began)
+    }
+
+    /// What the OUT of `link` will show once the commit that is under way is stored.
+    pub fn unrevealed_output(&self, link: LinkId) -> Option<&Frame> {
+        let views = &self.under_way.as_ref()?.views;
+        views.iter().find(|it| it.0 == link)?.1.output.as_ref()
     }
 
     pub fn error(&self) -> Option<&Arc<str>> {

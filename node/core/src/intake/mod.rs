@@ -10,6 +10,7 @@ pub use outcomes::{Outcome, Refusal, Verdict};
 pub use requests::{Request, Requests};
 pub use staging::Staged;
 
+use crate::queues::{Claim, Origin, Queues};
 use crate::{CallId, Core, Effect, Time};
 use outcomes::Outcomes;
 use snaptree_protocol::NodeId;
@@ -25,8 +26,8 @@ const PATIENCE: Duration = Duration::from_millis(100);
 #[derive(Clone)]
 pub struct Intake {
     pub staging: Staging,
-    /// Each with the destination that it waits for.
-    waiting: BTreeMap<CallId, (NodeId, Call)>,
+    /// Each with the room that it waits for.
+    waiting: BTreeMap<CallId, (Claim, Call)>,
     /// By destination, whose turn it is first. None is empty.
     lines: BTreeMap<NodeId, VecDeque<CallId>>,
     /// When each impatient call's wait ends, soonest first.
@@ -38,6 +39,7 @@ pub struct Intake {
 #[derive(Clone)]
 struct Call {
     id: CallId,
+    origin: Origin,
     requests: Requests,
     outcomes: Outcomes,
 }
@@ -58,7 +60,7 @@ impl Intake {
     }
 
     fn leave_line(&mut self, id: CallId) -> Option<(NodeId, Call)> {
-        let (destination, call) = self.waiting.remove(&id)?;
+        let (Claim { destination, .. }, call) = self.waiting.remove(&id)?;
         let line = self.lines.get_mut(&destination)?;
         line.remove(line.iter().position(|&other| other == id)?);
         if line.is_empty() {
@@ -75,6 +77,11 @@ impl Core {
         let id = self.new_call();
         let call = Call {
             id,
+            origin: if is_patient {
+                Origin::Stream
+            } else {
+                Origin::Call
+            },
             requests,
             outcomes: Outcomes::default(),
         };
@@ -107,22 +114,8 @@ impl Core {
 
     /// Gives what room there is to those who wait for it. One that needs more goes to the back.
     pub(crate) fn serve_lines(&mut self) {
-        let can_go_on = |core: &Self, destination| {
-            let is_unnoticed = flaw::is_on(Flaw::RoomGoesUnnoticed)
-                && core.queues.is_here(destination)
-                && !core.queues.is_advertised_full();
-            core.commits.error().is_some()
-                || (core.queues.room_bytes(destination) > 0 && !is_unnoticed)
-        };
-        let destinations = self.intake.lines.keys().copied();
-        let destinations = Vec::from_iter(destinations.filter(|&it| can_go_on(self, it)));
-        for destination in destinations {
-            while can_go_on(self, destination)
-                && let Some(&id) = self
-                    .intake
-                    .lines
-                    .get(&destination)
-                    .and_then(VecDeque::front)
+        for destination in Vec::from_iter(self.intake.lines.keys().copied()) {
+            while let Some(id) = self.next_in_line(destination)
                 && let Some((_, call)) = self.intake.leave_line(id)
             {
                 if self.admit_call(call, Some(destination)) {
@@ -132,14 +125,40 @@ impl Core {
         }
     }
 
+    /// The first call that has room, or an error coming.
+    fn next_in_line(&self, destination: NodeId) -> Option<CallId> {
+        let is_unnoticed = flaw::is_on(Flaw::RoomGoesUnnoticed)
+            && self.queues.is_here(destination)
+            && !self.is_said_to_be_full();
+        let has_room = |id| {
+            let claim = self.intake.waiting.get(id).map(|it| it.0);
+            claim.is_some_and(|claim| self.queues.room_bytes(claim) > 0) && !is_unnoticed
+        };
+        let mut line = self.intake.lines.get(&destination)?.iter();
+        (line.find(|id| self.commits.error().is_some() || has_room(*id))).copied()
+    }
+
     /// Says whether every request now has its outcome. If not, the call is in a line.
     fn admit_call(&mut self, mut call: Call, has_turn_at: Option<NodeId>) -> bool {
-        let Intake { staging, lines, .. } = &mut self.intake;
+        let Intake {
+            staging,
+            lines,
+            waiting,
+            ..
+        } = &mut self.intake;
+        let is_taken = |claim: Claim, queues: &Queues| {
+            let line = lines.get(&claim.destination).into_iter().flatten();
+            let mut claims = line.filter_map(|id| Some(waiting.get(id)?.0));
+            claims.any(|other| other == claim || queues.room_bytes(other) > 0)
+        };
         let terms = Terms {
             commit: Some(self.commits.next_number())
                 .filter(|_| !flaw::is_on(Flaw::AnswerBeforeCommit)),
             store_error: self.commits.error(),
-            must_yield: |to| has_turn_at != Some(to) && lines.contains_key(&to),
+            origin: call.origin,
+            must_yield: |claim: Claim, queues: &Queues| {
+                has_turn_at != Some(claim.destination) && is_taken(claim, queues)
+            },
         };
         let before = call.outcomes.count;
         let full = staging.accept(&call.requests, &mut call.outcomes, &terms, &mut self.queues);
@@ -149,16 +168,16 @@ impl Core {
             let staged = std::mem::take(&mut self.intake.staging.staged);
             self.queue_staged(staged);
         }
-        let Some(destination) = full else {
+        let Some(claim) = full else {
             self.answer_when_stored(call.id, call.outcomes);
             return true;
         };
-        let line = self.intake.lines.entry(destination).or_default();
+        let line = self.intake.lines.entry(claim.destination).or_default();
         match flaw::is_on(Flaw::NewestSenderFirst) {
             true => line.push_front(call.id),
             false => line.push_back(call.id),
         }
-        self.intake.waiting.insert(call.id, (destination, call));
+        self.intake.waiting.insert(call.id, (claim, call));
         false
     }
 

@@ -9,6 +9,7 @@ pub struct Request<'a> {
     pub payload: &'a [u8],
     pub channel: &'a [u8],
     pub idempotency_key: &'a [u8],
+    pub is_urgent: bool,
 }
 
 /// Where a field starts, and its length.
@@ -17,7 +18,8 @@ type Span = (u32, u32);
 #[derive(Clone, Debug, Default)]
 pub struct Requests {
     bytes: Bytes,
-    spans: Vec<[Span; 4]>,
+    /// Each with its urgency.
+    spans: Vec<([Span; 4], bool)>,
 }
 
 impl<'a> Request<'a> {
@@ -39,7 +41,8 @@ impl Requests {
             let offset = field.as_ptr().addr().wrapping_sub(start);
             (offset as u32, field.len() as u32)
         };
-        let spans = requests.map(|it| it.fields().map(span)).collect();
+        let spans = requests.map(|it| (it.fields().map(span), it.is_urgent));
+        let spans = spans.collect();
         Self { bytes, spans }
     }
 
@@ -49,7 +52,9 @@ impl Requests {
             bytes.extend_from_slice(field);
             ((bytes.len() - field.len()) as u32, field.len() as u32)
         };
-        let spans = requests.iter().map(|it| it.fields().map(&mut append));
+        let spans = requests
+            .iter()
+            .map(|it| (it.fields().map(&mut append), it.is_urgent));
         let spans = spans.collect();
         Self {
             bytes: bytes.into(),
@@ -67,22 +72,27 @@ impl Requests {
 
     /// What it takes beside its bytes.
     pub fn index_bytes(&self) -> usize {
-        self.spans.capacity() * size_of::<[Span; 4]>()
+        self.spans.capacity() * size_of::<([Span; 4], bool)>()
     }
 
     pub(crate) fn iter_from(&self, first: usize) -> impl Iterator<Item = Request<'_>> {
         let bytes = &self.bytes[..];
-        self.spans.iter().skip(first).map(move |spans| {
-            let [destination, payload, channel, idempotency_key] = spans.map(|(start, length)| {
-                let range = start as usize..start as usize + length as usize;
-                bytes.get(range).unwrap_or_default()
-            });
-            Request {
-                destination,
-                payload,
-                channel,
-                idempotency_key,
-            }
-        })
+        self.spans
+            .iter()
+            .skip(first)
+            .map(move |&(spans, is_urgent)| {
+                let [destination, payload, channel, idempotency_key] =
+                    spans.map(|(start, length)| {
+                        let range = start as usize..start as usize + length as usize;
+                        bytes.get(range).unwrap_or_default()
+                    });
+                Request {
+                    destination,
+                    payload,
+                    channel,
+                    idempotency_key,
+                    is_urgent,
+                }
+            })
     }
 }

@@ -4,16 +4,14 @@
 use super::keys::{self, Keys, MAX_KEY_BYTES, NewKey, Scope};
 use super::outcomes::{Outcomes, Refusal, Verdict};
 use super::requests::{Request, Requests};
-use crate::batch::{self, Batch, Header, MAX_CHANNEL_BYTES, MESSAGE_OVERHEAD_BYTES};
+use crate::batch::{self, Batch, Header, MAX_CHANNEL_BYTES, MESSAGE_OVERHEAD_BYTES, URGENT_ID_BIT};
 use crate::journal::{Key, RECORD_OVERHEAD_BYTES, Record, kind};
-use crate::queues::Queues;
+use crate::queues::{Claim, Class, Origin, Queues};
 use bytes::Bytes;
 use snaptree_protocol::NodeId;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// Small enough that the inbox frees memory as a consumer works through a frame.
-const MAX_BATCH_BYTES: usize = 256 << 10;
 /// How many unknown names one call is told of, and how much of each.
 const MAX_UNKNOWN_NAMES: usize = 8;
 const MAX_UNKNOWN_NAME_BYTES: usize = 80;
@@ -21,7 +19,7 @@ const MAX_UNKNOWN_NAME_BYTES: usize = 80;
 /// New messages that belong to one commit.
 #[derive(Clone, Default)]
 pub struct Staged {
-    batches: Vec<(NodeId, Key, Bytes)>,
+    batches: Vec<(Claim, Key, Bytes)>,
     keys: Vec<NewKey>,
     keys_record: Option<Key>,
 }
@@ -39,13 +37,14 @@ pub(super) struct Terms<'a, F> {
     /// The commit that its messages will be in.
     pub commit: Option<u64>,
     pub store_error: Option<&'a Arc<str>>,
-    /// Whether others wait for a destination's room, and come first.
+    pub origin: Origin,
+    /// Whether others wait for that room, and come first.
     pub must_yield: F,
 }
 
-/// The messages of one call for one destination.
-#[derive(Default)]
+/// Consecutive messages of one call for one destination, channel and urgency.
 struct Draft<'a> {
+    claim: Claim,
     channel: &'a [u8],
     first_id: u64,
     payloads: Vec<&'a [u8]>,
@@ -72,19 +71,20 @@ impl Staging {
     }
 
     /// Adds an outcome for each request that has none. It stops before the first whose queue has
-    /// no room, and names that destination.
+    /// no room, and says what that one claims.
     pub(super) fn accept(
         &mut self,
         requests: &Requests,
         outcomes: &mut Outcomes,
-        terms: &Terms<impl Fn(NodeId) -> bool>,
+        terms: &Terms<impl Fn(Claim, &Queues) -> bool>,
         queues: &mut Queues,
-    ) -> Option<NodeId> {
+    ) -> Option<Claim> {
         let (mut drafts, mut unknown_names) = (BTreeMap::new(), Vec::new());
         let (mut last, mut full) = (None, None);
         for request in requests.iter_from(outcomes.count) {
             let is_same = |it: &Address| {
-                is_same(it.destination, request.destination) && is_same(it.channel, request.channel)
+                is_same_bytes(it.destination, request.destination)
+                    && is_same_bytes(it.channel, request.channel)
             };
             if !last.as_ref().is_some_and(is_same) {
                 last = None;
@@ -94,19 +94,20 @@ impl Staging {
             let verdict = match self.judge(request, address, terms.store_error, queues) {
                 Err(verdict) => verdict,
                 Ok((destination, key)) => {
-                    let draft = drafts.entry(destination).or_insert_with(|| Draft {
-                        room_bytes: match (terms.must_yield)(destination) {
-                            true => 0,
-                            false => queues.room_bytes(destination),
-                        },
-                        ..Draft::default()
-                    });
+                    let new = |queues: &Queues| Draft::new(request, destination, terms, queues);
+                    let draft = drafts.entry(destination).or_insert_with(|| new(queues));
+                    if !is_same_bytes(draft.channel, request.channel)
+                        || draft.claim.class.is_urgent != request.is_urgent
+                    {
+                        self.stage(draft, queues);
+                        *draft = new(queues);
+                    }
                     // Any room will do for any message, so that small ones cannot starve a large.
                     if draft.room_bytes == 0 {
-                        full = Some(destination);
+                        full = Some(draft.claim);
                         break;
                     }
-                    Verdict::Accepted(self.draft(request, key, destination, draft, queues))
+                    Verdict::Accepted(self.draft(request, key, draft, queues))
                 }
             };
             let is_refused = matches!(verdict, Verdict::Refused(_));
@@ -115,8 +116,8 @@ impl Staging {
                 u64::from(matches!(verdict, Verdict::Duplicate(_)));
             outcomes.push(verdict, 1, terms.commit.filter(|_| !is_refused));
         }
-        for (destination, mut draft) in drafts {
-            self.stage(destination, &mut draft, queues);
+        for mut draft in drafts.into_values() {
+            self.stage(&mut draft, queues);
         }
         full
     }
@@ -155,22 +156,20 @@ impl Staging {
         &mut self,
         request: Request<'a>,
         key: Option<NewKey>,
-        destination: NodeId,
         draft: &mut Draft<'a>,
         queues: &mut Queues,
     ) -> u64 {
         let mut size_bytes = MESSAGE_OVERHEAD_BYTES + request.payload.len();
-        let most_bytes = MAX_BATCH_BYTES.min(queues.limits.max_frame_bytes);
-        if draft.size_bytes + size_bytes > most_bytes
-            || !is_same(draft.channel, request.channel)
-            || draft.payloads.len() == batch::MAX_MESSAGES
+        let most_bytes = batch::USUAL_BYTES.min(queues.limits.max_frame_bytes);
+        if draft.size_bytes + size_bytes > most_bytes || draft.payloads.len() == batch::MAX_MESSAGES
         {
-            self.stage(destination, draft, queues);
+            self.stage(draft, queues);
         }
         if draft.payloads.is_empty() {
             self.next_message_id += batch::MAX_MESSAGES as u64;
-            (draft.channel, draft.first_id) = (request.channel, self.next_message_id);
-            size_bytes += draft.header(destination, queues).size_bytes();
+            draft.first_id =
+                self.next_message_id | if request.is_urgent { URGENT_ID_BIT } else { 0 };
+            size_bytes += draft.header(queues).size_bytes();
             draft.room_bytes = draft.room_bytes.saturating_sub(RECORD_OVERHEAD_BYTES);
         }
         let id = draft.first_id + draft.payloads.len() as u64;
@@ -185,16 +184,18 @@ impl Staging {
         id
     }
 
-    fn stage(&mut self, destination: NodeId, draft: &mut Draft, queues: &mut Queues) {
+    fn stage(&mut self, draft: &mut Draft, queues: &mut Queues) {
         if draft.payloads.is_empty() {
             return;
         }
-        let bytes = draft.header(destination, queues).encode(&draft.payloads);
+        let bytes = draft.header(queues).encode(&draft.payloads);
         draft.payloads.clear();
         draft.size_bytes = 0;
-        let key = queues.journal.new_key(queues.kind_for(destination));
-        queues.reserve(destination, bytes.len() + RECORD_OVERHEAD_BYTES);
-        self.staged.batches.push((destination, key, bytes));
+        let key = queues
+            .journal
+            .new_key(queues.kind_for(draft.claim.destination));
+        (queues.reserved).add(draft.claim, bytes.len() + RECORD_OVERHEAD_BYTES);
+        self.staged.batches.push((draft.claim, key, bytes));
     }
 
     /// Queues messages that are stored, and tells `on_queued` of each batch's destination.
@@ -207,15 +208,15 @@ impl Staging {
         (self.keys).confirm(staged.keys, staged.keys_record, |spent| {
             queues.journal.delete(spent);
         });
-        for (destination, key, bytes) in staged.batches {
-            queues.unreserve(destination, bytes.len() + RECORD_OVERHEAD_BYTES);
+        for (claim, key, bytes) in staged.batches {
+            (queues.reserved).subtract(claim, bytes.len() + RECORD_OVERHEAD_BYTES);
             if let Some(batch) = Batch::first(&bytes) {
                 queues.counters.messages_accepted += batch.count as u64;
                 queues.counters.bytes_accepted += batch.payload_bytes() as u64;
-                queues.enqueue(destination, key, &batch);
+                queues.enqueue(claim.destination, key, &batch, claim.origin);
             }
             queues.journal.cache.insert(key.id, bytes);
-            on_queued(destination);
+            on_queued(claim.destination);
         }
     }
 
@@ -223,8 +224,8 @@ impl Staging {
     pub fn abandon(&mut self, staged: Staged, queues: &mut Queues) {
         self.keys.forget(&staged.keys);
         (staged.keys_record.into_iter()).for_each(|key| queues.journal.delete(key));
-        for (destination, key, bytes) in staged.batches {
-            queues.unreserve(destination, bytes.len() + RECORD_OVERHEAD_BYTES);
+        for (claim, key, bytes) in staged.batches {
+            (queues.reserved).subtract(claim, bytes.len() + RECORD_OVERHEAD_BYTES);
             queues.journal.delete(key);
         }
     }
@@ -248,9 +249,33 @@ impl Staged {
 }
 
 impl<'a> Draft<'a> {
-    fn header(&self, destination: NodeId, queues: &'a Queues) -> Header<'a> {
+    fn new(
+        request: Request<'a>,
+        destination: NodeId,
+        terms: &Terms<impl Fn(Claim, &Queues) -> bool>,
+        queues: &Queues,
+    ) -> Self {
+        let claim = Claim {
+            destination,
+            class: Class::new(request.channel, request.is_urgent),
+            origin: terms.origin,
+        };
+        Self {
+            claim,
+            channel: request.channel,
+            first_id: 0,
+            payloads: Vec::new(),
+            size_bytes: 0,
+            room_bytes: match (terms.must_yield)(claim, queues) {
+                true => 0,
+                false => queues.room_bytes(claim),
+            },
+        }
+    }
+
+    fn header(&self, queues: &'a Queues) -> Header<'a> {
         Header {
-            destination: queues.members.name(destination),
+            destination: queues.members.name(self.claim.destination),
             source: queues.members.own_name(),
             channel: str::from_utf8(self.channel).unwrap_or_default(),
             first_id: self.first_id,
@@ -285,6 +310,6 @@ fn remember(name: &str, names: &mut Vec<Arc<str>>) -> Option<Arc<str>> {
 }
 
 /// Requests that take a batch's default share its very bytes.
-fn is_same(one: &[u8], other: &[u8]) -> bool {
+fn is_same_bytes(one: &[u8], other: &[u8]) -> bool {
     std::ptr::eq(one, other) || one == other
 }

@@ -1,13 +1,17 @@
 //! One connection of a link: when it owes a snapshot, and whether its far end is alive.
 
-use super::snapshot::Signs;
+use super::{Kept, Notice, Signs, Timing};
 use snaptree_protocol::LinkId;
 use snaptree_protocol::link::{ConnectionId, Session};
+use std::time::Duration;
 
 const SILENT_HEARTBEATS: u32 = 3;
 const MAX_HEARTBEAT_MS: u32 = 600_000;
-/// So much within one heartbeat is a large frame on a slow link, not HTTP/2's own chatter.
-const TRANSFER_BYTES: u64 = 1024;
+/// So much since the last snapshot is the next on its way, not HTTP/2's own chatter.
+const TRANSFER_BYTES: u64 = 64;
+/// The round trip of a link that has not been timed yet, in heartbeats.
+const UNKNOWN_ROUND_TRIP: u32 = 10;
+const BEATS_BETWEEN_PROBES: u8 = 10;
 
 /// The far end of a connection, as its greeting describes it.
 #[derive(Clone, Debug)]
@@ -17,6 +21,9 @@ pub struct Remote {
     pub heartbeat_ms: u32,
     /// The largest frame body that it takes.
     pub max_body_bytes: usize,
+    /// Whether it knows bundles, notices and pieces. Nodes of the first release do not.
+    pub is_current: bool,
+    pub kept: Option<Kept>,
 }
 
 /// Names a connection.
@@ -38,12 +45,17 @@ pub struct Connection {
     pub owes_lineage: bool,
     /// What the neighbour last said of itself.
     pub is_stalled: bool,
+    /// The neighbour's last notice, and the last that it was sent.
+    pub heard: Notice,
+    pub told: Notice,
+    pub timing: Option<Timing>,
+    pub beats_to_probe: u8,
     pub probe_sent: u64,
     pub probe_answered: u64,
     pub probe_heard: u64,
     /// How much of ours the neighbour last said it had read.
     pub echo: u64,
-    /// Where this socket stands, and where it stood at the last heartbeat or whole snapshot.
+    /// Where this socket stands, and where it stood at the last sign of life.
     pub bytes_read: u64,
     pub bytes_seen: u64,
     pub quiet_heartbeats: u32,
@@ -58,6 +70,10 @@ impl Connection {
             owes_view: false,
             owes_lineage: true,
             is_stalled: false,
+            heard: Notice::default(),
+            told: Notice::default(),
+            timing: None,
+            beats_to_probe: 0,
             probe_sent: 0,
             probe_answered: 0,
             probe_heard: 0,
@@ -66,6 +82,12 @@ impl Connection {
             bytes_seen: 0,
             quiet_heartbeats: 0,
         }
+    }
+
+    /// The next snapshot asks for an answer at once.
+    pub(super) fn probe(&mut self) {
+        self.probe_sent = self.probe_sent.wrapping_add(1);
+        (self.timing, self.beats_to_probe) = (None, BEATS_BETWEEN_PROBES);
     }
 
     pub(super) fn signs(&self, heartbeat_ms: u32) -> Signs {
@@ -96,13 +118,16 @@ impl Connection {
 
     /// Says whether the far end still counts as alive at this heartbeat. It counts beats rather
     /// than time, so that a stall of this process is not blamed on others.
-    pub(super) fn beat(&mut self, own_heartbeat_ms: u32) -> bool {
-        let before = std::mem::replace(&mut self.bytes_seen, self.bytes_read);
-        if self.bytes_read.wrapping_sub(before) >= TRANSFER_BYTES {
-            self.quiet_heartbeats = 0;
+    pub(super) fn beat(&mut self, own_heartbeat_ms: u32, round_trip: Option<Duration>) -> bool {
+        self.beats_to_probe = self.beats_to_probe.saturating_sub(1);
+        if self.bytes_read.wrapping_sub(self.bytes_seen) >= TRANSFER_BYTES {
+            (self.bytes_seen, self.quiet_heartbeats) = (self.bytes_read, 0);
         }
         self.quiet_heartbeats = self.quiet_heartbeats.saturating_add(1);
+        let own_ms = own_heartbeat_ms.max(1);
         let theirs_ms = self.remote.heartbeat_ms.clamp(1, MAX_HEARTBEAT_MS);
-        self.quiet_heartbeats <= SILENT_HEARTBEATS * theirs_ms.div_ceil(own_heartbeat_ms.max(1))
+        let round_trips =
+            round_trip.map_or(UNKNOWN_ROUND_TRIP, |it| 2 * it.as_millis() as u32 / own_ms);
+        self.quiet_heartbeats <= SILENT_HEARTBEATS * theirs_ms.div_ceil(own_ms) + round_trips
     }
 }

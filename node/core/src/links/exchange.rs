@@ -1,14 +1,11 @@
 //! Snapshots in and out, and the heartbeat that mends whatever a fault has left on a link.
 
-use super::{Connection, Opened, Signs, Snapshot};
+use super::push_back::BULK_BYTES;
+use super::{Connection, Opened, Outgoing, Signs, Snapshot};
 use crate::{Core, Effect};
 use snaptree_protocol::flaw::{self, Flaw};
-use snaptree_protocol::{Advert, LinkId, View};
-use std::sync::LazyLock;
+use snaptree_protocol::{LinkId, View};
 use std::time::Duration;
-
-/// What a stalled node advertises, so that even a neighbour that knows nothing of stalls parks.
-static NOTHING: LazyLock<Advert> = LazyLock::new(Advert::default);
 
 impl Core {
     /// Tells how much the connection's socket has read, which tells a large frame from silence.
@@ -26,6 +23,9 @@ impl Core {
         };
         let delay = Duration::from_millis(status.delay_ms.into());
         let (is_probe, is_answer) = connection.note_arrival(signs);
+        if let Some(timing) = connection.timing.take_if(|_| is_answer) {
+            self.end_timing(opened.link, timing);
+        }
         if is_probe {
             self.send_soon(opened.link, |_| ());
         }
@@ -35,21 +35,25 @@ impl Core {
     }
 
     /// Makes a snapshot this node's view.
-    pub fn observe(&mut self, mut opened: Opened, snapshot: Snapshot) {
+    pub fn observe(&mut self, mut opened: Opened, mut snapshot: Snapshot) {
         let link = opened.link;
         if flaw::is_on(Flaw::LateDataBelieved) {
             opened = self.opened(link).unwrap_or(opened);
         }
+        if self.opened(link) != Some(opened) {
+            return;
+        }
+        self.count_arrival(link, &snapshot);
+        if self.piece_together(link, &mut snapshot).is_none() {
+            return self.close(
+                opened,
+                "a frame's last piece does not follow the one before it",
+            );
+        }
         let Some((connection, status)) = self.ports[link].live(opened.id) else {
             return;
         };
-        let update = snapshot.update;
-        status.snapshots_received += 1;
-        if let Some(frame) = update.view.output.as_ref().filter(|_| update.has_body) {
-            status.frames_received += 1;
-            status.body_bytes_received += frame.body.len() as u64;
-        }
-        let (view, advert) = match connection.session.decode(update) {
+        let (view, advert) = match connection.session.decode(snapshot.update) {
             Ok(whole) => whole,
             Err(error) => return self.close(opened, &error.to_string()),
         };
@@ -62,6 +66,15 @@ impl Core {
         self.routing_is_stale |= self.node.routing.hear(link, advert) || !was_up;
         self.node.observe(link, view);
         connection.is_stalled = snapshot.is_stalled;
+        let is_current = snapshot.notice.is_some();
+        let was_current = std::mem::replace(&mut connection.remote.is_current, is_current);
+        self.push_back.is_stale |= is_current != was_current;
+        let before = std::mem::replace(&mut connection.heard, snapshot.notice.unwrap_or_default());
+        if before.stops != connection.heard.stops {
+            self.heed_stops();
+        }
+        self.watch_flight(link);
+        self.refresh_way(link);
         if snapshot.is_stalled {
             // Its view is still true. But a search would wait for it, and hold buffers meanwhile.
             self.take_down(link);
@@ -78,8 +91,25 @@ impl Core {
         }
     }
 
+    fn count_arrival(&mut self, link: LinkId, snapshot: &Snapshot) {
+        let (port, update) = (&mut self.ports[link], &snapshot.update);
+        port.status.snapshots_received += 1;
+        let Some(frame) = update.view.output.as_ref().filter(|_| update.has_body) else {
+            return;
+        };
+        port.status.frames_received += 1;
+        port.status.body_bytes_received += frame.body.len() as u64;
+        if let Some(timing) = port.connection.as_mut().and_then(|it| it.timing.as_mut()) {
+            timing.is_alone = false;
+        }
+        if snapshot.body_offset.saturating_add(frame.body.len()) >= BULK_BYTES {
+            self.push_back.crowd += usize::from(port.bulk_beats == 0);
+            port.bulk_beats = 2;
+        }
+    }
+
     /// The snapshot that is due, if any. It is made only now, so none ever queues.
-    pub fn poll_snapshot(&mut self, opened: Opened) -> Option<Snapshot> {
+    pub fn poll_snapshot(&mut self, opened: Opened) -> Option<Outgoing> {
         let link = opened.link;
         let is_held_up = flaw::is_on(Flaw::HeartbeatWaitsForDisk) && !self.is_disk_idle();
         let port = &self.ports[link];
@@ -92,26 +122,32 @@ impl Core {
             return None;
         }
         let is_to_child = self.members().parent() != Some(link);
+        let (advert, notice) = (self.advert(link).into_owned(), self.notice(link));
         let port = &mut self.ports[link];
         let connection = port.connection.as_mut()?;
         connection.is_due = false;
-        let advert = match self.is_stalled {
-            true => &NOTHING,
-            false => &self.node.routing.told[link],
-        };
-        let update = connection.session.encode(&port.published, advert);
-        port.status.snapshots_sent += 1;
-        if let Some(frame) = update.view.output.as_ref().filter(|_| update.has_body) {
-            port.status.frames_sent += 1;
-            port.status.body_bytes_sent += frame.body.len() as u64;
-        }
+        connection.told.clone_from(&notice);
         let owes_lineage = std::mem::take(&mut connection.owes_lineage) && is_to_child;
-        Some(Snapshot {
-            update,
+        let mut snapshot = Snapshot {
+            update: connection.session.encode(&port.published, &advert),
+            body_offset: 0,
+            notice: Some(notice),
             lineage: owes_lineage.then(|| self.lineage.for_children().collect()),
             is_stalled: self.is_stalled,
-            signs: connection.signs(self.heartbeat_ms),
-        })
+            signs: Signs::default(),
+        };
+        let pieces = self.cut_up(link, &mut snapshot);
+        let last = snapshot.update.view.output.iter().map(|frame| &frame.body);
+        let body_bytes = (pieces.iter().map(|it| &it.bytes).chain(last))
+            .map(|it| it.len())
+            .sum();
+        self.start_timing(link, body_bytes);
+        let port = &mut self.ports[link];
+        port.status.snapshots_sent += 1;
+        port.status.frames_sent += u64::from(snapshot.update.has_body);
+        port.status.body_bytes_sent += body_bytes as u64;
+        snapshot.signs = port.connection.as_ref()?.signs(self.heartbeat_ms);
+        Some(Outgoing { pieces, snapshot })
     }
 
     /// If the link has a connection: changes it, and has it send a snapshot.
@@ -122,22 +158,6 @@ impl Core {
             change(connection);
             connection.is_due = true;
             self.effects.push_back(Effect::Transmit(opened));
-        }
-    }
-
-    fn advert(&self, link: LinkId) -> &Advert {
-        match self.is_stalled {
-            true => &NOTHING,
-            false => &self.node.routing.told[link],
-        }
-    }
-
-    pub(crate) fn advertise(&mut self) {
-        for link in 0..self.ports.len() {
-            let connection = self.ports[link].connection.as_ref();
-            if connection.is_some_and(|it| it.session.sent_advert != *self.advert(link)) {
-                self.send_soon(link, |_| ());
-            }
         }
     }
 
@@ -173,7 +193,7 @@ impl Core {
         (self.ports[link].connection.as_ref()).is_some_and(|connection| {
             connection.is_due
                 || connection.owes_view
-                || connection.session.has_news(own, self.advert(link), theirs)
+                || connection.session.has_news(own, &self.advert(link), theirs)
         })
     }
 
@@ -197,8 +217,10 @@ impl Core {
             if !is_behind {
                 port.published = self.node.snapshot(link);
             }
-            let connection = port.connection.as_mut();
-            match opened.zip(connection.map(|it| it.beat(self.heartbeat_ms))) {
+            port.pace.beat(self.queues.limits.max_frame_bytes);
+            port.bulk_beats = port.bulk_beats.saturating_sub(1);
+            let (connection, round_trip) = (port.connection.as_mut(), port.pace.round_trip());
+            match opened.zip(connection.map(|it| it.beat(self.heartbeat_ms, round_trip))) {
                 Some((_, true)) => self.send_soon(link, |connection| {
                     connection.owes_view = is_behind;
                     connection.owes_lineage |= !flaw::is_on(Flaw::LineageIsSentOnce);
@@ -209,7 +231,10 @@ impl Core {
                 }
                 None => self.node.disconnect(link),
             }
+            self.watch_flight(link);
+            self.refresh_way(link);
         }
+        self.push_back.crowd = self.ports.iter().filter(|it| it.bulk_beats > 0).count();
         if (self.members().parent()).is_none_or(|link| self.opened(link).is_none()) {
             self.set_ancestors(Vec::new());
         }

@@ -3,13 +3,22 @@
 mod connection;
 mod exchange;
 mod lineage;
+mod pace;
+mod pieces;
+mod push_back;
 mod snapshot;
+mod timing;
 
 pub use connection::{Connection, Opened, Remote};
 pub use lineage::Lineage;
-pub use snapshot::{Signs, Snapshot};
+pub use pace::Pace;
+pub use pieces::{Kept, Partial, Piece};
+pub use push_back::{MAX_STOPS, Notice, PushBack};
+pub use snapshot::{Outgoing, Signs, Snapshot};
+pub use timing::Timing;
 
-use crate::{Core, Effect, Time};
+use crate::{Core, Effect, Time, batch};
+use snaptree_protocol::flaw::{self, Flaw};
 use snaptree_protocol::link::{ConnectionId, Gate};
 use snaptree_protocol::{LinkId, View};
 use std::time::Duration;
@@ -35,6 +44,11 @@ pub struct LinkStatus {
     pub frames_received: u64,
     pub body_bytes_sent: u64,
     pub body_bytes_received: u64,
+    pub round_trip: Duration,
+    /// What its latest large frame made.
+    pub bytes_per_second: u64,
+    /// What its frames are filled to.
+    pub frame_bytes: usize,
 }
 
 #[derive(Clone)]
@@ -46,6 +60,10 @@ pub struct Port {
     /// Whether the link's variables are ahead of the latest commit to have begun.
     is_changed: bool,
     pub status: LinkStatus,
+    pub pace: Pace,
+    pub partial: Option<Partial>,
+    /// For how many heartbeats more it counts among the links that bring bulk.
+    bulk_beats: u8,
     /// The latest second process to claim the neighbour's name, and when.
     twin: Option<(String, Time)>,
 }
@@ -70,6 +88,9 @@ impl Port {
                 reason: "it has not connected yet".to_owned(),
                 ..LinkStatus::default()
             },
+            pace: Pace::default(),
+            partial: None,
+            bulk_beats: 0,
             twin: None,
         }
     }
@@ -92,7 +113,10 @@ impl Port {
 impl Core {
     /// Makes a greeted connection the live one. What the old one still brings is ignored.
     pub fn admit(&mut self, link: LinkId, remote: Remote) -> Result<Opened, Obstacle> {
-        if let Some(obstacle) = self.obstacle(link).or(self.oversize(link, &remote)) {
+        let unfit = self
+            .oversize(link, &remote)
+            .or(self.unreadable(link, &remote));
+        if let Some(obstacle) = self.obstacle(link).or(unfit) {
             self.note_down(link, &obstacle);
             return Err(Obstacle::Refused(obstacle));
         }
@@ -112,7 +136,7 @@ impl Core {
             (None, Some(old)) => {
                 let mut address = String::new();
                 self.send_soon(link, |connection| {
-                    connection.probe_sent = connection.probe_sent.wrapping_add(1);
+                    connection.probe();
                     address.clone_from(&connection.remote.address);
                 });
                 Err(Obstacle::Taken(old, address))
@@ -149,13 +173,35 @@ impl Core {
         })
     }
 
+    /// An older node would take a bundle's other parts for ghosts.
+    fn unreadable(&self, link: LinkId, remote: &Remote) -> Option<String> {
+        let members = self.members();
+        let (own, neighbour) = (members.own_name(), members.neighbour(link));
+        let outputs = [
+            &self.ports[link].published.output,
+            &self.node.state.links[link].output,
+        ];
+        let outputs = (outputs.into_iter().flatten()).chain(self.commits.unrevealed_output(link));
+        let holds_bundle = { outputs }.any(|frame| {
+            members.name(frame.destination) == neighbour && batch::is_bundle(&frame.body, neighbour)
+        });
+        (holds_bundle && !remote.is_current && !flaw::is_on(Flaw::BundleMeetsOldNode)).then(|| {
+            format!(
+                "{own} holds a frame for several destinations, which {neighbour} cannot unpack; \
+                 upgrade {neighbour}"
+            )
+        })
+    }
+
     pub fn close(&mut self, opened: Opened, reason: &str) {
         let link = opened.link;
         let port = &mut self.ports[link];
         if !port.gate.close(opened.id) {
             return;
         }
-        port.connection = None;
+        if (port.connection.take().and_then(|it| it.timing)).is_some_and(|it| it.body_bytes > 0) {
+            port.pace.note_cut(self.queues.limits.max_frame_bytes);
+        }
         if std::mem::take(&mut port.status.up) {
             port.status.since = self.queues.now;
         }
@@ -171,6 +217,8 @@ impl Core {
     fn take_down(&mut self, link: LinkId) {
         self.node.disconnect(link);
         self.routing_is_stale = true;
+        self.watch_flight(link);
+        self.refresh_way(link);
         self.agenda.wake_all(&self.node);
     }
 

@@ -1,16 +1,28 @@
 //! What crosses a link. A fault may set any field of it.
 
+use super::{Notice, Piece};
 use snaptree_protocol::NodeId;
 use snaptree_protocol::link::Update;
 
 #[derive(Clone, Debug)]
 pub struct Snapshot {
     pub update: Update,
+    /// How much of the frame's body is left out, having come before.
+    pub body_offset: usize,
+    /// Nodes of the first release send none.
+    pub notice: Option<Notice>,
     /// From a parent, when it changes and at each heartbeat: its ancestors, then itself.
     pub lineage: Option<Vec<NodeId>>,
     /// The sender cannot store a step, so nothing should wait for it.
     pub is_stalled: bool,
     pub signs: Signs,
+}
+
+/// To be sent in this order.
+#[derive(Clone, Debug)]
+pub struct Outgoing {
+    pub pieces: Vec<Piece>,
+    pub snapshot: Snapshot,
 }
 
 /// Signs of life.

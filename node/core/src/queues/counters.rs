@@ -17,6 +17,10 @@ pub struct Counters {
     /// Frames for a non-member, or with a bad checksum.
     pub ghosts_discarded: u64,
     pub dead_letters_dropped: u64,
+    /// Frames that were joined from several bodies, and those of them for several destinations.
+    pub frames_gathered: u64,
+    pub bundles_built: u64,
+    pub bundles_unpacked: u64,
     /// Found damaged or missing in the store.
     pub records_lost: u64,
 }

@@ -1,51 +1,52 @@
 //! The queues as the rules see them.
 
-use super::lanes::{Waiting, run_of};
+use super::class::{Class, Origin};
+use super::lanes::Waiting;
 use super::{Queues, Reason};
 use crate::batch::{self, Batch};
-use crate::journal::{Key, RECORD_OVERHEAD_BYTES, body_of, buffers::StoredBody, kind, labelled};
+use crate::journal::{Key, RECORD_OVERHEAD_BYTES, kind, labelled};
 use bytes::Bytes;
+use itertools::Itertools;
 use snaptree_protocol::flaw::{self, Flaw};
-use snaptree_protocol::{Frame, HigherLayer, LinkId, NodeId, Queue};
+use snaptree_protocol::{Frame, HigherLayer, LinkId, NodeId, Queue, Sources};
 
 impl HigherLayer for Queues {
     /// Nothing while the oldest is on disk only: passing it over would starve it.
     fn oldest(&self, queue: Queue, wanted: impl Fn(NodeId) -> bool) -> Option<NodeId> {
-        let fronts = self.lanes(queue).fronts();
-        let fronts = fronts.filter(|&(destination, _)| wanted(destination));
-        let (destination, front) = fronts.min_by_key(|(_, front)| front.key.id)?;
+        let lanes = self.lanes(queue);
+        let fronts = (lanes.destinations().filter(|&it| wanted(it)))
+            .filter_map(|destination| Some((destination, lanes.next(destination, &self.stops)?)));
+        let (destination, front) = fronts.min_by_key(|(_, front)| front.rank())?;
         self.journal.get(front.key).map(|_| destination)
     }
 
     fn take(&mut self, queue: Queue, destination: NodeId) -> Option<Bytes> {
-        match queue {
-            Queue::Outbox => self.take_from_outbox(destination),
-            Queue::Parking => self.take_from_parking(destination),
-        }
+        let record = self.lanes(queue).next(destination, &self.stops)?;
+        let body = self.body_at_hand(&record)?;
+        self.dequeue(queue, destination, &record, &body);
+        Some(body)
     }
 
+    fn gather(&mut self, first: Frame, sources: &mut Sources) -> Frame {
+        self.fill_frame(first, sources)
+    }
+
+    /// A bundle is never refused, or two neighbours with full parking would wait for each other.
     fn can_deliver(&self, frame: &Frame) -> bool {
-        self.inbox_used_bytes() < self.limits.inbox_bytes || self.can_park(frame)
+        let fits = || frame.body.len() + RECORD_OVERHEAD_BYTES <= self.free_parking_bytes();
+        let is_bundle = || batch::is_bundle(&frame.body, self.members.own_name());
+        if flaw::is_on(Flaw::BundleCanBeRefused) && is_bundle() {
+            return fits();
+        }
+        self.inbox_used_bytes() < self.limits.inbox_bytes || fits() || is_bundle()
     }
 
     fn deliver(&mut self, frame: Frame) {
-        let mut delivered_bytes = 0;
-        for batch in Batch::all(&frame.body) {
-            if batch.header.destination != self.members.own_name() || !batch.is_intact() {
-                continue;
-            }
-            delivered_bytes += batch.bytes.len();
-            // A slice pins the whole buffer that it was received in.
-            let bytes = match self.inbox.is_soon_consumed(&batch) {
-                true => frame.body.slice_ref(batch.bytes),
-                false => Bytes::copy_from_slice(batch.bytes),
-            };
-            let key = self.journal.keep(kind::INBOX, bytes);
-            self.enqueue(frame.destination, key, &batch);
-        }
-        if delivered_bytes < frame.body.len().max(1) {
-            self.discard(frame);
-        }
+        self.unpack(frame, Origin::Elsewhere);
+    }
+
+    fn deliver_from(&mut self, link: LinkId, frame: Frame) {
+        self.unpack(frame, Origin::Link(link));
     }
 
     fn discard(&mut self, frame: Frame) {
@@ -66,41 +67,61 @@ impl HigherLayer for Queues {
     }
 
     fn can_park(&self, frame: &Frame) -> bool {
-        self.parked_bytes() + frame.body.len() + RECORD_OVERHEAD_BYTES <= self.limits.parking_bytes
+        let free_bytes = self.free_parking_bytes();
+        frame.body.len() < free_bytes && self.parking_cost_bytes(&frame.body) <= free_bytes
+    }
+
+    fn is_stopped(&self, frame: &Frame) -> bool {
+        let mut classes = Batch::all(&frame.body).map(|batch| Class::of(&batch.header));
+        !self.stops.is_empty() && classes.any(|it| it.is_stopped(frame.destination, &self.stops))
+    }
+
+    fn has_stopped(&self, destination: NodeId) -> bool {
+        (self.parking.lanes(destination)).any(|(it, _)| it.is_stopped(destination, &self.stops))
+    }
+
+    fn is_too_slow(&self, frame: &Frame, link: LinkId, must_wait: bool) -> bool {
+        let way = self.ways[link];
+        (must_wait && way.is_slow && !flaw::is_on(Flaw::NoSteppingAside))
+            || (frame.body.len() / 2 > way.frame_bytes && self.records_of(&frame.body).count() > 1)
     }
 
     fn park(&mut self, frame: Frame) {
-        self.add_parked(&frame, None);
+        self.add_parked(frame.destination, &frame.body, Origin::Elsewhere);
     }
 
     fn park_from(&mut self, link: LinkId, frame: Frame) {
-        let came_by = Some(link).filter(|_| !flaw::is_on(Flaw::ParkingHoldsEveryIn));
-        self.add_parked(&frame, came_by);
+        let origin = match flaw::is_on(Flaw::ParkingHoldsEveryIn) {
+            true => Origin::Elsewhere,
+            false => Origin::Link(link),
+        };
+        self.add_parked(frame.destination, &frame.body, origin);
     }
 
     fn has_parked_from(&self, link: LinkId, destination: NodeId) -> bool {
-        self.parking.may_have_come_by(link, destination)
+        (self.parking.lanes(destination)).any(|(_, lane)| lane.may_have_come_by(link))
     }
 
     fn has_parked(&self, destination: NodeId) -> bool {
-        self.parking.front(destination).is_some()
+        self.parking.cost_bytes_for(destination) > 0
     }
 
     fn can_exchange(&self, destination: NodeId) -> bool {
-        let front = self.parking.front(destination);
-        front.is_none_or(|front| self.journal.get(front.key).is_some())
+        (self.next_to_exchange(destination)).is_none_or(|it| self.journal.get(it.key).is_some())
     }
 
-    /// It does not ask for room, since the frame that leaves makes up for the one that stays.
+    /// It does not ask for room, since an escort cannot wait for any.
     fn exchange(&mut self, frame: Frame) -> Frame {
         if flaw::is_on(Flaw::EscortPassesFullParking)
             && self.parking.cost_bytes() > self.limits.parking_bytes
         {
             return frame;
         }
-        let Some(body) = self.take_from_parking(frame.destination) else {
+        let record = self.next_to_exchange(frame.destination);
+        let Some((record, body)) = record.and_then(|it| Some((it, self.body_at_hand(&it)?))) else {
             return frame;
         };
+        self.dequeue(Queue::Parking, frame.destination, &record, &body);
         let oldest = Frame { body, ..frame };
         self.park(frame);
         oldest
@@ -113,42 +134,47 @@ impl Queues {
             true => Reason::Oversized,
             false => Reason::Evicted,
         };
-        (self.dead_letters).add(destination, reason, Waiting::new(key, body, self.now));
+        let record = Waiting::new(key, body, self.now, Origin::Elsewhere);
+        self.dead_letters.add(destination, reason, record);
     }
 
-    fn add_parked(&mut self, frame: &Frame, came_by: Option<LinkId>) {
-        let record = labelled(self.members.name(frame.destination), &frame.body);
-        let key = self.journal.keep(kind::PARKED, record);
-        let waiting = Waiting {
-            came_by,
-            ..Waiting::new(key, &frame.body, self.now)
+    /// Each intact batch goes to the inbox or, if it is for another member, to parking.
+    fn unpack(&mut self, frame: Frame, origin: Origin) {
+        let members = self.members.clone();
+        self.counters.bundles_unpacked +=
+            u64::from(batch::is_bundle(&frame.body, members.own_name()));
+        let batches = Batch::all(&frame.body);
+        let destination_of = |batch: &Batch| {
+            let destination = members.id(batch.header.destination);
+            destination.filter(|_| batch.is_intact())
         };
-        self.parking.push(frame.destination, waiting);
+        let (mut start, mut kept_bytes) = (0, 0);
+        for (destination, run) in &batches.chunk_by(destination_of) {
+            let mut end = start;
+            for batch in run {
+                end += batch.bytes.len();
+                if destination == Some(frame.destination) {
+                    self.receive(&frame, &batch);
+                }
+            }
+            if let Some(other) = destination.filter(|&it| it != frame.destination) {
+                self.add_parked(other, &frame.body[start..end], origin);
+            }
+            kept_bytes += destination.map_or(0, |_| end - start);
+            start = end;
+        }
+        if kept_bytes < frame.body.len().max(1) {
+            self.discard(frame);
+        }
     }
 
-    /// As many batches as fill a frame, and are at hand.
-    fn take_from_outbox(&mut self, destination: NodeId) -> Option<Bytes> {
-        let run = run_of(self.outbox.lane(destination), self.limits.max_frame_bytes);
-        let at_hand = run.map_while(|next| Some((next.key, self.journal.get(next.key)?.clone())));
-        let (keys, parts): (Vec<_>, Vec<_>) = at_hand.unzip();
-        for &key in &keys {
-            self.outbox.remove(destination, key);
-            self.journal.cache.remove(key.id);
-        }
-        let body = (!parts.is_empty()).then(|| batch::join(parts))?;
-        if self.journal.has_store() {
-            self.generated.push(StoredBody {
-                body: body.clone(),
-                parts: keys,
-            });
-        }
-        Some(body)
-    }
-
-    fn take_from_parking(&mut self, destination: NodeId) -> Option<Bytes> {
-        let key = self.parking.front(destination)?.key;
-        let record = self.journal.get(key)?.clone();
-        self.remove(key, Some(destination));
-        Some(record.slice_ref(body_of(key, &record)))
+    fn receive(&mut self, frame: &Frame, batch: &Batch) {
+        // A slice pins the whole buffer that it was received in.
+        let bytes = match self.inbox.is_soon_consumed(batch) {
+            true => frame.body.slice_ref(batch.bytes),
+            false => Bytes::copy_from_slice(batch.bytes),
+        };
+        let key = self.journal.keep(kind::INBOX, bytes);
+        self.enqueue(frame.destination, key, batch, Origin::Elsewhere);
     }
 }

@@ -1,8 +1,12 @@
-//! Records that wait in line, one line per destination. The journal has their bytes.
+//! Records that wait in line, one line per destination and class. The journal has their bytes.
 
+use super::class::{Class, Origin, Stops};
+use super::sums::Sums;
 use crate::journal::{Key, RECORD_OVERHEAD_BYTES};
 use crate::{Time, batch};
-use snaptree_protocol::{LinkId, NodeId};
+use itertools::Itertools;
+use snaptree_protocol::NodeId;
+use snaptree_protocol::flaw::{self, Flaw};
 use std::collections::{BTreeMap, VecDeque};
 
 #[derive(Clone, Copy)]
@@ -11,24 +15,31 @@ pub struct Waiting {
     pub size_bytes: usize,
     pub messages: usize,
     pub since: Time,
-    /// The link that a parked frame came by, if that is known. It is not stored.
-    pub came_by: Option<LinkId>,
+    pub class: Class,
+    pub origin: Origin,
 }
 
 impl Waiting {
-    pub fn new(key: Key, body: &[u8], since: Time) -> Self {
+    pub fn new(key: Key, body: &[u8], since: Time, origin: Origin) -> Self {
         Self {
             key,
             size_bytes: body.len(),
             messages: batch::message_count(body),
             since,
-            came_by: None,
+            class: Class::of_body(body),
+            origin,
         }
     }
 
     /// What it counts for against a limit.
     pub fn cost_bytes(&self) -> usize {
         self.size_bytes + RECORD_OVERHEAD_BYTES
+    }
+
+    /// The lowest goes first.
+    pub fn rank(&self) -> (bool, u64) {
+        let is_ordinary = !self.class.is_urgent || flaw::is_on(Flaw::UrgentWaits);
+        (is_ordinary, self.key.id)
     }
 }
 
@@ -45,66 +56,102 @@ pub fn run_of(
 }
 
 #[derive(Clone, Default)]
-struct Lane {
+pub struct Lane {
     waiting: VecDeque<Waiting>,
-    /// How many of them came by each link.
-    counts: BTreeMap<Option<LinkId>, usize>,
-    cost_bytes: usize,
+    pub by_origin: Sums<Origin>,
+    pub cost_bytes: usize,
 }
 
 /// No lane is empty.
 #[derive(Clone, Default)]
 pub struct Lanes {
-    lanes: BTreeMap<NodeId, Lane>,
+    lanes: BTreeMap<NodeId, BTreeMap<Class, Lane>>,
+    by_destination: Sums<NodeId>,
     cost_bytes: usize,
 }
 
 impl Lanes {
     pub fn push(&mut self, destination: NodeId, waiting: Waiting) {
-        let lane = self.lanes.entry(destination).or_default();
-        lane.cost_bytes += waiting.cost_bytes();
-        self.cost_bytes += waiting.cost_bytes();
-        *lane.counts.entry(waiting.came_by).or_default() += 1;
+        let lanes = self.lanes.entry(destination).or_default();
+        let (lane, cost_bytes) = (
+            lanes.entry(waiting.class).or_default(),
+            waiting.cost_bytes(),
+        );
         lane.waiting.push_back(waiting);
+        lane.by_origin.add(waiting.origin, cost_bytes);
+        lane.cost_bytes += cost_bytes;
+        self.by_destination.add(destination, cost_bytes);
+        self.cost_bytes += cost_bytes;
     }
 
-    /// Oldest first.
-    pub fn lane(&self, destination: NodeId) -> impl Iterator<Item = Waiting> {
-        let lane = self.lanes.get(&destination);
-        lane.into_iter().flat_map(|lane| &lane.waiting).copied()
-    }
-
-    pub fn front(&self, destination: NodeId) -> Option<Waiting> {
-        self.lanes.get(&destination)?.waiting.front().copied()
-    }
-
-    pub fn may_have_come_by(&self, link: LinkId, destination: NodeId) -> bool {
-        self.lanes.get(&destination).is_some_and(|lane| {
-            let has = |came_by| lane.counts.get(&came_by).is_some_and(|&count| count > 0);
-            has(Some(link)) || has(None)
-        })
-    }
-
-    /// Quick for the lane's oldest.
-    pub fn remove(&mut self, destination: NodeId, key: Key) -> Option<Waiting> {
-        let lane = self.lanes.get_mut(&destination)?;
-        let index = lane.waiting.iter().position(|waiting| waiting.key == key)?;
-        let waiting = lane.waiting.remove(index)?;
-        lane.counts
-            .entry(waiting.came_by)
-            .and_modify(|count| *count -= 1);
-        lane.cost_bytes -= waiting.cost_bytes();
-        self.cost_bytes -= waiting.cost_bytes();
+    /// Quick for a lane's oldest.
+    pub fn remove(&mut self, destination: NodeId, waiting: &Waiting) -> Option<()> {
+        let lanes = self.lanes.get_mut(&destination)?;
+        let (lane, cost_bytes) = (lanes.get_mut(&waiting.class)?, waiting.cost_bytes());
+        let index = lane.waiting.iter().position(|it| it.key == waiting.key)?;
+        lane.waiting.remove(index);
+        lane.by_origin.subtract(waiting.origin, cost_bytes);
+        lane.cost_bytes -= cost_bytes;
+        self.by_destination.subtract(destination, cost_bytes);
+        self.cost_bytes -= cost_bytes;
         if lane.waiting.is_empty() {
+            lanes.remove(&waiting.class);
+        }
+        if lanes.is_empty() {
             self.lanes.remove(&destination);
         }
-        Some(waiting)
+        Some(())
     }
 
-    /// Each destination with its oldest record.
-    pub fn fronts(&self) -> impl Iterator<Item = (NodeId, Waiting)> {
-        let lanes = self.lanes.iter();
-        lanes.filter_map(|(&destination, lane)| Some((destination, *lane.waiting.front()?)))
+    pub fn destinations(&self) -> impl Iterator<Item = NodeId> {
+        self.lanes.keys().copied()
+    }
+
+    pub fn lanes(&self, destination: NodeId) -> impl Iterator<Item = (Class, &Lane)> {
+        let lanes = self.lanes.get(&destination).into_iter().flatten();
+        lanes.map(|(&class, lane)| (class, lane))
+    }
+
+    pub fn lane(&self, destination: NodeId, class: Class) -> Option<&Lane> {
+        self.lanes.get(&destination)?.get(&class)
+    }
+
+    fn open_lanes(
+        &self,
+        destination: NodeId,
+        stops: &Stops,
+    ) -> impl Iterator<Item = &VecDeque<Waiting>> {
+        let lanes = self.lanes(destination);
+        let open = lanes.filter(move |(class, _)| !class.is_stopped(destination, stops));
+        open.map(|(_, lane)| &lane.waiting)
+    }
+
+    /// The record that goes next to `destination`.
+    pub fn next(&self, destination: NodeId, stops: &Stops) -> Option<Waiting> {
+        let fronts = (self.open_lanes(destination, stops)).filter_map(VecDeque::front);
+        fronts.min_by_key(|front| front.rank()).copied()
+    }
+
+    /// The records for `destinations` in the order in which they would join a frame, up to about
+    /// `most_bytes` for each. Urgent ones come first, and destinations take turns by the byte.
+    pub fn line_up(
+        &self,
+        destinations: impl Iterator<Item = NodeId>,
+        stops: &Stops,
+        most_bytes: usize,
+    ) -> impl Iterator<Item = (NodeId, Waiting)> {
+        let line_of = move |destination| {
+            let lanes = self.open_lanes(destination, stops);
+            let records = lanes.kmerge_by(|one, other| one.rank() < other.rank());
+            run_of(records.copied(), most_bytes).scan(0, move |bytes_ahead, record| {
+                let (is_ordinary, id) = record.rank();
+                let turn = (is_ordinary, *bytes_ahead, id);
+                *bytes_ahead += record.size_bytes;
+                Some((turn, (destination, record)))
+            })
+        };
+        let merged = (destinations.map(line_of)).kmerge_by(|one, other| one.0 < other.0);
+        merged.map(|(_, entry)| entry)
     }
 
     pub fn cost_bytes(&self) -> usize {
@@ -112,13 +159,13 @@ impl Lanes {
     }
 
     pub fn cost_bytes_for(&self, destination: NodeId) -> usize {
-        let lane = self.lanes.get(&destination);
-        lane.map_or(0, |lane| lane.cost_bytes)
+        self.by_destination.get(destination)
     }
 
+    /// Each lane's oldest first.
     pub fn iter(&self) -> impl Iterator<Item = (NodeId, Waiting)> {
-        self.lanes.iter().flat_map(|(&destination, lane)| {
-            let records = lane.waiting.iter();
+        self.lanes.iter().flat_map(|(&destination, lanes)| {
+            let records = lanes.values().flat_map(|lane| &lane.waiting);
             records.map(move |&waiting| (destination, waiting))
         })
     }

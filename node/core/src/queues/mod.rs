@@ -1,16 +1,25 @@
 //! The higher layer: outbox, inbox, parking and dead letters, each bounded in bytes.
 
+mod class;
 mod counters;
 mod dead_letters;
+mod gather;
 mod higher_layer;
 mod inbox;
 mod lanes;
+mod parking;
 mod read_ahead;
+mod room;
+mod sums;
 
+pub use class::{Class, Origin, Stop, Stops};
 pub use counters::Counters;
 pub use dead_letters::{Letter, Reason};
+pub use gather::Way;
 pub use inbox::{ConsumerId, Offer, Polled, Subscription};
 pub use lanes::Waiting;
+pub use parking::records_of;
+pub use room::{Claim, Fullness};
 
 use crate::batch::Batch;
 use crate::journal::{Journal, Key, buffers::StoredBody, kind};
@@ -18,8 +27,8 @@ use crate::{Limits, Members, Settings, Time};
 use dead_letters::DeadLetters;
 use inbox::Inbox;
 use lanes::Lanes;
-use snaptree_protocol::{NodeId, Queue};
-use std::collections::BTreeMap;
+use room::Reserved;
+use snaptree_protocol::{LinkId, NodeId, Queue};
 use std::sync::Arc;
 
 #[derive(Clone)]
@@ -35,13 +44,20 @@ pub struct Queues {
     pub counters: Counters,
     /// Bodies that have left the outbox, and whose records the buffers will take over.
     pub generated: Vec<StoredBody>,
-    /// By destination: the room that is kept for messages on their way to the store.
-    reserved_bytes: BTreeMap<NodeId, usize>,
-    is_advertised_full: bool,
+    pub reserved: Reserved,
+    /// What the next hops have asked this node to keep. Whoever changes it must wake the rules.
+    pub stops: Stops,
+    /// By link.
+    pub ways: Vec<Way>,
+    /// By link: whether its last frame left early, for the sake of urgent messages.
+    was_cut_short: Vec<bool>,
+    /// The INs that the last step took from, beside the one that it picked.
+    pub emptied: Vec<LinkId>,
 }
 
 impl Queues {
     pub fn new(settings: &Settings, members: Arc<Members>) -> Self {
+        let degree = members.identity().neighbours.len();
         Self {
             members,
             limits: settings.limits,
@@ -53,8 +69,11 @@ impl Queues {
             inbox: Inbox::default(),
             counters: Counters::default(),
             generated: Vec::new(),
-            reserved_bytes: BTreeMap::new(),
-            is_advertised_full: false,
+            reserved: Reserved::default(),
+            stops: Stops::new(),
+            ways: vec![Way::default(); degree],
+            was_cut_short: vec![false; degree],
+            emptied: Vec::new(),
         }
     }
 
@@ -71,65 +90,14 @@ impl Queues {
     }
 
     /// Puts a batch in the outbox or, if it is for this node, in the inbox.
-    pub fn enqueue(&mut self, destination: NodeId, key: Key, batch: &Batch) {
-        let record = Waiting::new(key, batch.bytes, self.now);
+    pub fn enqueue(&mut self, destination: NodeId, key: Key, batch: &Batch, origin: Origin) {
+        let record = Waiting::new(key, batch.bytes, self.now, origin);
         if !self.is_here(destination) {
             return self.outbox.push(destination, record);
         }
         self.counters.messages_delivered += batch.count as u64;
         self.counters.bytes_delivered += batch.payload_bytes() as u64;
         self.inbox.add(batch.header.channel, record);
-    }
-
-    /// What the queue of new messages for `destination` holds, or has promised.
-    pub fn used_bytes(&self, destination: NodeId) -> usize {
-        let queued = match self.is_here(destination) {
-            true => self.inbox.cost_bytes(),
-            false => self.outbox.cost_bytes_for(destination),
-        };
-        queued + self.reserved_bytes.get(&destination).unwrap_or(&0)
-    }
-
-    pub fn room_bytes(&self, destination: NodeId) -> usize {
-        let limit = match self.is_here(destination) {
-            true => self.limits.inbox_bytes,
-            false => self.limits.outbox_bytes,
-        };
-        limit.saturating_sub(self.used_bytes(destination))
-    }
-
-    pub fn reserve(&mut self, destination: NodeId, bytes: usize) {
-        *self.reserved_bytes.entry(destination).or_default() += bytes;
-    }
-
-    pub fn unreserve(&mut self, destination: NodeId, bytes: usize) {
-        match self.reserved_bytes.get_mut(&destination) {
-            Some(reserved) if *reserved > bytes => *reserved -= bytes,
-            _ => drop(self.reserved_bytes.remove(&destination)),
-        }
-    }
-
-    pub fn inbox_used_bytes(&self) -> usize {
-        self.used_bytes(self.members.identity().id)
-    }
-
-    /// Whether to advertise this node as full. It stays so until a quarter of the inbox is free,
-    /// so that a slow consumer does not flood the tree with adverts.
-    pub fn should_advertise_full(&mut self) -> bool {
-        let (used, limit) = (self.inbox_used_bytes(), self.limits.inbox_bytes);
-        self.is_advertised_full =
-            used >= limit || (self.is_advertised_full && used > limit / 4 * 3);
-        self.is_advertised_full
-    }
-
-    pub fn is_advertised_full(&self) -> bool {
-        self.is_advertised_full
-    }
-
-    /// What the inbox holds beyond its limit is this node's own share of parking.
-    fn parked_bytes(&self) -> usize {
-        let overflow = (self.inbox_used_bytes()).saturating_sub(self.limits.inbox_bytes);
-        self.parking.cost_bytes() + overflow
     }
 
     fn lanes(&self, queue: Queue) -> &Lanes {
@@ -140,8 +108,8 @@ impl Queues {
     }
 
     /// Removes a record from whichever queue has it, and says whether one did. Knowing its
-    /// destination saves a search.
-    pub fn remove(&mut self, key: Key, destination: Option<NodeId>) -> bool {
+    /// place saves a search.
+    pub fn remove(&mut self, key: Key, place: Option<(NodeId, Waiting)>) -> bool {
         if key.kind == kind::INBOX {
             return self.inbox.remove(key.id, &mut self.journal);
         }
@@ -150,9 +118,8 @@ impl Queues {
             _ => &mut self.parking,
         };
         let is_removed = self.dead_letters.remove(key.id).is_some() || {
-            let search = || Some(lanes.iter().find(|(_, waiting)| waiting.key == key)?.0);
-            let destination = destination.or_else(search);
-            destination.is_some_and(|id| lanes.remove(id, key).is_some())
+            let place = place.or_else(|| lanes.iter().find(|(_, waiting)| waiting.key == key));
+            place.is_some_and(|(destination, it)| lanes.remove(destination, &it).is_some())
         };
         if is_removed {
             self.journal.remove(key);

@@ -4,12 +4,12 @@ use super::Queues;
 use super::inbox::MAX_RESPONSE_BYTES;
 use super::lanes::{Waiting, run_of};
 use crate::journal::Key;
-use snaptree_protocol::{Node, NodeId, Queue};
+use snaptree_protocol::{Node, NodeId};
 use std::collections::BTreeMap;
 
 impl Queues {
     /// The records that go next and are on disk only, in runs: for each link a frame's worth from
-    /// the outbox and a frame from parking, for each escort the frame that it would exchange, for
+    /// the outbox and from parking, for each escort the frame that it would exchange, for
     /// each channel with a consumer a response's worth, and `also`. Lets go of any other run.
     pub fn plan_fetch(&mut self, node: &Node, also: Option<Waiting>) -> Vec<Vec<Key>> {
         if !self.journal.cache.has_spilled {
@@ -24,17 +24,18 @@ impl Queues {
                 runs.entry(first).or_insert_with(|| Vec::from_iter(missing));
             }
         };
-        for destination in self.next_destinations(Queue::Outbox, node) {
-            want(
-                &mut self.outbox.lane(destination),
-                self.limits.max_frame_bytes,
-            );
+        let most_bytes = self.limits.max_frame_bytes;
+        for lanes in [&self.outbox, &self.parking] {
+            for destinations in by_link(lanes.destinations(), node) {
+                let line = lanes.line_up(destinations.into_iter(), &self.stops, most_bytes);
+                want(&mut line.map(|(_, record)| record), most_bytes);
+            }
         }
         let marked = node.state.links.iter().filter(|it| it.in_mark.is_some());
         let escorted = marked.filter_map(|link| link.input.frame());
         let escorted = escorted.chain(&node.state.ext).map(|it| it.destination);
-        for destination in self.next_destinations(Queue::Parking, node).chain(escorted) {
-            want(&mut self.parking.lane(destination), 0);
+        for destination in escorted {
+            want(&mut self.next_to_exchange(destination).into_iter(), 0);
         }
         for mut offerable in self.inbox.next_offerable() {
             want(&mut offerable, MAX_RESPONSE_BYTES);
@@ -46,17 +47,18 @@ impl Queues {
         self.journal.cache.keep_runs_of(runs.keys().copied());
         runs.into_values().filter(|run| !run.is_empty()).collect()
     }
+}
 
-    /// For each link, the destination that it would serve next from `queue`.
-    fn next_destinations(&self, queue: Queue, node: &Node) -> impl Iterator<Item = NodeId> + use<> {
-        let mut by_link = BTreeMap::new();
-        for (destination, front) in self.lanes(queue).fronts() {
-            if let Some(link) = node.open_route(destination) {
-                let candidate = (front.key.id, destination);
-                let oldest = by_link.entry(link).or_insert(candidate);
-                *oldest = candidate.min(*oldest);
-            }
+/// Those with an open route, grouped by it.
+fn by_link(
+    destinations: impl Iterator<Item = NodeId>,
+    node: &Node,
+) -> impl Iterator<Item = Vec<NodeId>> {
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    for destination in destinations {
+        if let Some(link) = node.open_route(destination) {
+            groups.entry(link).or_default().push(destination);
         }
-        by_link.into_values().map(|(_, destination)| destination)
     }
+    groups.into_values()
 }

@@ -1,9 +1,12 @@
 //! One node's configuration.
 
 mod load;
+mod proxy;
 #[cfg(test)]
 mod tests;
 mod validate;
+
+pub(crate) use proxy::Proxy;
 
 use serde::{Deserialize, Serialize};
 use snaptree_core::{Limits, Settings};
@@ -49,8 +52,12 @@ pub struct Config {
     /// How many of the latest idempotency keys are remembered.
     pub idempotency_keys: usize,
     pub heartbeat_ms: u32,
-    /// The longest pause between two attempts to reach an absent parent.
+    /// The longest pause between two attempts to reach a parent that has not been absent for long.
     pub redial_max_ms: u32,
+    /// The HTTP proxy through which this node dials, as `http://user:password@host:port`.
+    pub proxy: Option<String>,
+    /// Whether this node's links may compress. Left out, they may.
+    pub compression: Option<bool>,
     /// The neighbour that this node dials. The root has none.
     pub parent: Option<Parent>,
     pub messaging: Listener,
@@ -181,6 +188,10 @@ impl Config {
         }
     }
 
+    pub(crate) fn compresses(&self) -> bool {
+        self.compression.unwrap_or(true)
+    }
+
     /// The largest request that `Messaging` reads.
     pub(crate) fn max_request_bytes(&self) -> usize {
         self.max_payload.saturating_add(64 << 10).max(4 * MIB)
@@ -243,6 +254,8 @@ impl Default for Config {
             idempotency_keys: 100_000,
             heartbeat_ms: 1000,
             redial_max_ms: 250,
+            proxy: None,
+            compression: None,
             parent: None,
             messaging: Listener::default(),
             admin: Listener::default(),

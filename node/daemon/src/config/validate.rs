@@ -1,6 +1,6 @@
 //! What a configuration must satisfy before a node starts on it.
 
-use super::{Config, ConfigError, Kind, Listener, MIB, StorageMode};
+use super::{Config, ConfigError, Kind, Listener, MIB, Proxy, StorageMode};
 use crate::names;
 use std::{collections::HashSet, net::Ipv6Addr, path::Path};
 use tracing::level_filters::LevelFilter;
@@ -110,6 +110,7 @@ impl Config {
         if self.storage != StorageMode::Memory && self.data_dir.is_none() {
             return Err(format!("`storage = \"{}\"` needs `data_dir`", self.storage));
         }
+        self.proxy.as_deref().map(Proxy::parse).transpose()?;
         check_path("data_dir", self.data_dir.as_deref())?;
         let level = &self.log.level;
         if !level.starts_with(char::is_alphabetic) || level.parse::<LevelFilter>().is_err() {
@@ -213,7 +214,7 @@ fn check_path(key: &str, path: Option<&Path>) -> Result<(), String> {
     }
 }
 
-fn is_host_and_port(address: &str) -> bool {
+pub(super) fn is_host_and_port(address: &str) -> bool {
     let Some((host, port)) = address.rsplit_once(':') else {
         return false;
     };

@@ -1,9 +1,10 @@
 //! The child's side: it dials its parent, and redials for ever.
 
 use super::parent::PROBE_WAIT;
+use super::redial::Redial;
 use super::{EXCHANGE_PATH, Inbound, Links, MAX_HELLO_BYTES, describe, frames, unwrap_message};
 use crate::shell::Closed;
-use crate::transport::Dialer;
+use crate::transport::{BytesRead, Dialer};
 use futures_util::{FutureExt, StreamExt, stream};
 use http_body_util::StreamBody;
 use snaptree_core::{Obstacle, Opened, quoted};
@@ -11,7 +12,7 @@ use snaptree_proto::v1::link_message::Kind;
 use snaptree_protocol::LinkId;
 use std::time::Duration;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 use tonic::codegen::http::{Request, header};
 use tonic::metadata::GRPC_CONTENT_TYPE;
 use tonic::transport::Channel;
@@ -19,9 +20,8 @@ use tonic::{Code, Status, body::Body};
 use tower::ServiceExt;
 
 const PARENT: LinkId = 0;
-const FIRST_PAUSE: Duration = Duration::from_millis(10);
-/// A refusal lasts until a person acts, so there is no hurry.
-const LONGEST_PAUSE_IF_REFUSED: Duration = Duration::from_secs(2);
+/// How far the time for a handshake is stretched while attempts run out of it.
+const MOST_STRETCH: u32 = 8;
 
 enum Failure {
     Absent(String),
@@ -31,55 +31,53 @@ enum Failure {
 impl Links {
     /// Runs until it is dropped. One attempt ends before the next begins.
     pub async fn keep_dialling(self, dialer: Dialer) {
-        let redial_max = Duration::from_millis(self.config.redial_max_ms.into());
-        let patience =
-            Duration::from_millis(self.config.links.handshake_timeout_ms.into()) + PROBE_WAIT;
-        let mut pause = FIRST_PAUSE;
+        let mut redial = Redial::new(Duration::from_millis(self.config.redial_max_ms.into()));
+        let usual = Duration::from_millis(self.config.links.handshake_timeout_ms.into());
+        let mut patience = usual;
         loop {
-            let mut longest_pause = redial_max;
+            let mut is_refused = false;
             if self.shell.peek(|shell| shell.core.may_dial(PARENT)) {
                 self.shell.peek(|shell| shell.core.note_dial(PARENT));
-                let unanswered = || {
-                    Err(Failure::Absent(
-                        "the parent did not answer the greeting".to_owned(),
-                    ))
-                };
-                match timeout(patience, self.connect(&dialer))
-                    .await
-                    .unwrap_or_else(|_| unanswered())
-                {
+                let started = Instant::now();
+                match self.connect(&dialer, patience).await {
                     Ok((opened, closed, inbound)) => {
-                        let started = Instant::now();
+                        patience = (2 * started.elapsed()).clamp(usual, usual * MOST_STRETCH);
+                        let connected = Instant::now();
                         self.listen(opened, closed, inbound).await;
-                        if started.elapsed() > pause {
-                            pause = FIRST_PAUSE;
-                        }
+                        redial.note_connection(connected.elapsed());
                     }
-                    Err(Failure::Absent(why)) => {
-                        self.shell.peek(|shell| shell.core.note_down(PARENT, &why))
-                    }
-                    Err(Failure::Refused(why)) => {
+                    Err(failure) => {
+                        is_refused = matches!(failure, Failure::Refused(_));
+                        let (Failure::Absent(why) | Failure::Refused(why)) = failure;
                         self.shell.peek(|shell| shell.core.note_down(PARENT, &why));
-                        longest_pause = redial_max.max(LONGEST_PAUSE_IF_REFUSED);
+                        if started.elapsed() >= patience {
+                            patience = (2 * patience).min(usual * MOST_STRETCH);
+                        }
                     }
                 }
             }
-            // The jitter keeps a hub's children from all dialling at once.
-            sleep(
-                pause
-                    .min(longest_pause)
-                    .mul_f64(rand::random_range(0.75..1.0)),
-            )
-            .await;
-            pause = (pause * 2).min(longest_pause);
+            sleep(redial.next_pause(is_refused)).await;
         }
     }
 
-    async fn connect(&self, dialer: &Dialer) -> Result<(Opened, Closed, Inbound), Failure> {
-        let (channel, bytes_read) = dialer
-            .dial()
-            .await
-            .map_err(|error| Failure::Absent(error.to_string()))?;
+    async fn connect(
+        &self,
+        dialer: &Dialer,
+        patience: Duration,
+    ) -> Result<(Opened, Closed, Inbound), Failure> {
+        let dialled = dialer.dial_within(patience).await;
+        let (channel, bytes_read) = dialled.map_err(|error| Failure::Absent(error.to_string()))?;
+        let greeted =
+            bytes_read.while_growing(patience + PROBE_WAIT, self.greet(channel, &bytes_read));
+        let unanswered = || Failure::Absent("the parent did not answer the greeting".to_owned());
+        greeted.await.ok_or_else(unanswered)?
+    }
+
+    async fn greet(
+        &self,
+        channel: Channel,
+        bytes_read: &BytesRead,
+    ) -> Result<(Opened, Closed, Inbound), Failure> {
         // No snapshot goes before the answer: an abandoned dial might deliver it late.
         let (start, started) = oneshot::channel();
         let snapshots = started.into_stream().flat_map(stream::iter).flatten();
@@ -114,13 +112,13 @@ impl Links {
         }
         let remote = self.remote(&hello, hello.address.clone());
         inbound.max_message_bytes = self.max_snapshot_bytes(remote.max_body_bytes);
-        let admitted = (self.shell).change(|shell| shell.admit(PARENT, &remote, &bytes_read));
+        let admitted = (self.shell).change(|shell| shell.admit(PARENT, &remote, bytes_read));
         let (opened, closed) = admitted.map_err(|obstacle| match obstacle {
             Obstacle::Refused(why) => Failure::Absent(why),
             Obstacle::Taken(_, by) => Failure::Absent(format!("the link is still held by {by}")),
         })?;
         // If the stream has gone already, so has `inbound`, and `listen` will say why.
-        let _ = start.send(self.snapshots(opened));
+        let _ = start.send(self.snapshots(opened, &hello));
         Ok((opened, closed, inbound))
     }
 }

@@ -2,14 +2,17 @@
 
 use super::Links;
 use crate::members;
-use snaptree_core::{MAX_BODY_BYTES, Remote, quoted};
+use snaptree_core::{Kept, MAX_BODY_BYTES, Remote, quoted};
 use snaptree_proto::v1::{Hello, LinkMessage, link_message::Kind};
 use snaptree_protocol::LinkId;
 
 const PROTOCOL_VERSION: u32 = 1;
+/// What has been added to that version. Nodes of any two revisions link.
+const REVISION: u32 = 1;
 
 impl Links {
     pub(super) fn greeting(&self, link: LinkId) -> LinkMessage {
+        let kept = self.shell.peek(|shell| shell.core.kept(link));
         let hello = Hello {
             protocol_version: PROTOCOL_VERSION,
             cluster: self.config.cluster.clone(),
@@ -22,6 +25,10 @@ impl Links {
             heartbeat_ms: self.config.heartbeat_ms,
             address: self.address.clone(),
             max_body_bytes: MAX_BODY_BYTES as u64,
+            revision: REVISION,
+            compression: self.config.compresses(),
+            kept_colour: kept.map(|kept| kept.colour),
+            kept_bytes: kept.map_or(0, |kept| kept.bytes as u64),
         };
         LinkMessage {
             kind: Some(Kind::Hello(hello)),
@@ -38,6 +45,11 @@ impl Links {
                 0 => self.config.settings().limits.max_body_bytes(),
                 named => named.min(MAX_BODY_BYTES as u64) as usize,
             },
+            is_current: hello.revision >= REVISION,
+            kept: hello.kept_colour.map(|colour| Kept {
+                colour,
+                bytes: hello.kept_bytes as usize,
+            }),
         }
     }
 

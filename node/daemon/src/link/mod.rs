@@ -1,8 +1,10 @@
 //! The gRPC stream between two neighbours.
 
 mod child;
+mod compression;
 mod greeting;
 mod parent;
+mod redial;
 
 use crate::config::Config;
 use crate::names::MAX_NAME_BYTES;
@@ -10,11 +12,12 @@ use crate::shell::{Closed, Handle};
 use crate::transport::error_chain;
 use crate::wire::{Decoder, Detail, Encoder};
 use bytes::Bytes;
+use compression::{Compressor, expand};
 use futures_util::{Stream, StreamExt, stream};
 use hyper::body::Frame;
-use snaptree_core::{Members, Opened, Snapshot, quoted};
+use snaptree_core::{MAX_STOPS, Members, Opened, Piece, Snapshot, quoted};
 use snaptree_proto::framing::{self, Inbound};
-use snaptree_proto::v1::{LinkMessage, link_message::Kind};
+use snaptree_proto::v1::{self as pb, Hello, LinkMessage, link_message::Kind};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use tokio::time::{Instant, sleep_until};
@@ -49,24 +52,50 @@ impl Links {
         }
     }
 
-    /// A snapshot has room for a frame, three lists of names, and the marks.
+    /// A snapshot has room for a frame, three lists of names, the stops and the marks.
     fn max_snapshot_bytes(&self, max_body_bytes: usize) -> usize {
-        max_body_bytes + 3 * self.members.names().len() * (MAX_NAME_BYTES + 2) + 4096
+        max_body_bytes
+            + 3 * self.members.names().len() * (MAX_NAME_BYTES + 2)
+            + MAX_STOPS * (MAX_NAME_BYTES + 12)
+            + 4096
     }
 
     /// Each snapshot is made when the connection is ready for it, so none ever queues.
-    fn snapshots(&self, opened: Opened) -> impl Stream<Item = LinkMessage> + use<> {
+    fn snapshots(&self, opened: Opened, theirs: &Hello) -> impl Stream<Item = LinkMessage> + use<> {
         let (shell, members) = (self.shell.clone(), self.members.clone());
+        let mut compressor = (theirs.compression && self.config.compresses()).then(Compressor::new);
         let due = stream::poll_fn(move |context| {
-            shell.peek(|shell| shell.poll_snapshot(opened, context.waker()))
+            shell.peek(|shell| {
+                let outgoing = shell.poll_snapshot(opened, context.waker());
+                outgoing.map(|it| Some((it?, *shell.core.pace(opened.link))))
+            })
         });
-        due.map(move |snapshot| {
+        let messages = due.flat_map(move |(outgoing, pace)| {
             let encoder = Encoder {
                 members: &members,
                 detail: Detail::Body,
             };
-            let kind = Some(Kind::Snapshot(encoder.snapshot(&snapshot)));
-            LinkMessage { kind }
+            let pieces = outgoing.pieces.into_iter().map(|piece| pb::Piece {
+                colour: piece.colour,
+                offset: piece.offset as u64,
+                body: piece.bytes,
+                expanded_bytes: 0,
+            });
+            let last = Kind::Snapshot(encoder.snapshot(&outgoing.snapshot));
+            stream::iter(
+                pieces
+                    .map(Kind::Piece)
+                    .chain([last])
+                    .map(move |kind| (kind, pace)),
+            )
+        });
+        messages.map(move |(mut kind, pace)| {
+            if let Some((compressor, (body, expanded_bytes))) =
+                compressor.as_mut().zip(body_of(&mut kind))
+            {
+                *expanded_bytes = compressor.compress(body, &pace);
+            }
+            LinkMessage { kind: Some(kind) }
         })
     }
 
@@ -91,11 +120,9 @@ impl Links {
                     delayed.pop_front().map(|(_, snapshot)| snapshot)
                 }
                 message = inbound.message(), if delayed.len() < MAX_DELAYED => {
-                    let Kind::Snapshot(snapshot) = unwrap_message(message)? else {
-                        return Err("it sent a second greeting".to_owned());
+                    let Some(snapshot) = self.read(opened, unwrap_message(message)?)? else {
+                        continue;
                     };
-                    let snapshot = Decoder::lenient(&self.members).snapshot(snapshot);
-                    let snapshot = snapshot.map_err(|why| format!("a snapshot is malformed: {why}"))?;
                     let delay = self.shell.peek(|shell| shell.note_arrival(opened, &snapshot.signs));
                     if delay.is_zero() && delayed.is_empty() {
                         Some(snapshot)
@@ -109,6 +136,40 @@ impl Links {
                 self.shell
                     .change(|shell| shell.core.observe(opened, snapshot));
             }
+        }
+    }
+
+    /// `None` for a piece, which the core takes at once.
+    fn read(&self, opened: Opened, mut kind: Kind) -> Result<Option<Snapshot>, String> {
+        if let Some((body, expanded_bytes)) = body_of(&mut kind) {
+            expand(body, *expanded_bytes)?;
+        }
+        match kind {
+            Kind::Hello(_) => Err("it sent a second greeting".to_owned()),
+            Kind::Snapshot(snapshot) => (Decoder::lenient(&self.members).snapshot(snapshot))
+                .map(Some)
+                .map_err(|why| format!("a snapshot is malformed: {why}")),
+            Kind::Piece(piece) => {
+                let piece = Piece {
+                    colour: piece.colour,
+                    offset: piece.offset as usize,
+                    bytes: piece.body,
+                };
+                (self.shell).peek(|shell| shell.core.observe_piece(opened, piece));
+                Ok(None)
+            }
+        }
+    }
+}
+
+/// What a message has of a frame's body, and the field that says if that is compressed.
+fn body_of(kind: &mut Kind) -> Option<(&mut Bytes, &mut u32)> {
+    match kind {
+        Kind::Hello(_) => None,
+        Kind::Piece(piece) => Some((&mut piece.body, &mut piece.expanded_bytes)),
+        Kind::Snapshot(snapshot) => {
+            let frame = snapshot.view.as_mut()?.out_frame.as_mut()?;
+            Some((&mut frame.body, &mut snapshot.expanded_bytes))
         }
     }
 }

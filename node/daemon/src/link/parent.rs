@@ -7,7 +7,7 @@ use futures_util::{StreamExt, stream};
 use hyper::body::Frame;
 use snaptree_core::{Obstacle, Opened, Remote, quoted};
 use snaptree_proto::framing;
-use snaptree_proto::v1::link_message::Kind;
+use snaptree_proto::v1::{Hello, link_message::Kind};
 use snaptree_protocol::LinkId;
 use std::sync::Arc;
 use std::time::Duration;
@@ -40,8 +40,9 @@ impl Links {
 
     async fn exchange(self, peer: &Peer, body: Body) -> Result<Response<Body>, Status> {
         let mut inbound = Inbound::new(body, MAX_HELLO_BYTES);
-        let (opened, closed) = self.welcome(peer, &mut inbound).await?;
-        let messages = stream::iter([self.greeting(opened.link)]).chain(self.snapshots(opened));
+        let (hello, (opened, closed)) = self.welcome(peer, &mut inbound).await?;
+        let messages =
+            stream::iter([self.greeting(opened.link)]).chain(self.snapshots(opened, &hello));
         let listening = tokio::spawn(async move { self.listen(opened, closed, inbound).await });
         let farewell = async {
             let reason = listening.await.unwrap_or_default();
@@ -57,10 +58,13 @@ impl Links {
         &self,
         peer: &Peer,
         inbound: &mut Inbound,
-    ) -> Result<(Opened, Closed), Status> {
+    ) -> Result<(Hello, (Opened, Closed)), Status> {
         let patience = Duration::from_millis(self.config.links.handshake_timeout_ms.into());
-        let first = timeout(patience, inbound.message()).await;
-        let first = first.map_err(|_| Status::deadline_exceeded("no greeting came in time"))?;
+        let first = peer
+            .bytes_read
+            .while_growing(patience, inbound.message())
+            .await;
+        let first = first.ok_or_else(|| Status::deadline_exceeded("no greeting came in time"))?;
         let Kind::Hello(hello) = unwrap_message(first).map_err(Status::invalid_argument)? else {
             return Err(Status::invalid_argument(
                 "a snapshot came before the greeting",
@@ -86,7 +90,7 @@ impl Links {
         let (address, ip) = (quoted(&hello.address), peer.address.ip());
         let remote = self.remote(&hello, format!("{address} (connected from {ip})"));
         inbound.max_message_bytes = self.max_snapshot_bytes(remote.max_body_bytes);
-        self.admit_child(link, &remote, peer).await
+        Ok((hello, self.admit_child(link, &remote, peer).await?))
     }
 
     async fn admit_child(

@@ -85,6 +85,9 @@ fn link(neighbour: &str, link: LinkStatus, now: Time) -> pb::LinkStatus {
         body_bytes_sent: link.body_bytes_sent,
         body_bytes_received: link.body_bytes_received,
         dials: link.dials,
+        round_trip_us: link.round_trip.as_micros() as u64,
+        bytes_per_second: link.bytes_per_second,
+        frame_bytes: link.frame_bytes as u64,
     }
 }
 

@@ -3,7 +3,7 @@
 use super::Shell;
 use crate::transport::BytesRead;
 use rand::SeedableRng;
-use snaptree_core::{Obstacle, Opened, Remote, Signs, Snapshot};
+use snaptree_core::{Obstacle, Opened, Outgoing, Remote, Signs};
 use snaptree_protocol::LinkId;
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -52,7 +52,7 @@ impl Shell {
     }
 
     /// The next snapshot to send, or `None` once the connection is retired.
-    pub fn poll_snapshot(&mut self, opened: Opened, waker: &Waker) -> Poll<Option<Snapshot>> {
+    pub fn poll_snapshot(&mut self, opened: Opened, waker: &Waker) -> Poll<Option<Outgoing>> {
         self.count_bytes_read_on(opened);
         let snapshot = self.core.poll_snapshot(opened);
         match (snapshot, self.socket(opened)) {

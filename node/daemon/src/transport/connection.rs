@@ -2,27 +2,24 @@
 
 use super::{
     BytesRead, CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, Kind, Meter, Peer, STREAM_WINDOW_BYTES,
-    TokenCheck, TransportError, call, peer::Io, refusals::Refusals, tls,
+    TokenCheck, TransportError, call, liveness::until_silent, peer::Io, refusals::Refusals, tls,
 };
 use crate::config::Config;
 use axum::Router;
 use bytes::Bytes;
-use h2::{Ping, PingPong, server::SendResponse};
+use h2::server::SendResponse;
 use hyper::{Request, body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
-use std::{future::poll_fn, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+use std::{future::pending, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 use tokio::{
     net::TcpStream,
-    time::{Instant, sleep, timeout, timeout_at},
+    time::{Instant, timeout},
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tower::ServiceExt;
 
-/// A client that is silent for this long is pinged, and dropped unless it answers in time.
-const PING_AFTER: Duration = Duration::from_secs(10);
-const PING_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_HEADER_BYTES: u32 = 16 << 10;
 /// What a client may send on a stream that waits. Its connection's window is the largest there is,
 /// so that waiting streams cannot spend it; the meter bounds their sum.
@@ -68,26 +65,29 @@ impl Settings {
         router: Router,
         shutdown: CancellationToken,
     ) -> Result<(), String> {
-        let deadline = Instant::now() + self.handshake_timeout;
+        let (began, bytes_read) = (Instant::now(), BytesRead::default());
         let mut peer = Peer {
             address,
-            bytes_read: BytesRead::default(),
+            bytes_read: bytes_read.clone(),
             certificate: None,
         };
-        let handshake = timeout_at(deadline, Box::pin(self.handshake(socket, &mut peer)));
+        let handshake = Box::pin(self.handshake(socket, &mut peer));
+        let handshake = bytes_read.while_growing(self.handshake_timeout, handshake);
         let stream = match shutdown.run_until_cancelled(handshake).await {
             None => return Ok(()),
-            Some(Err(_)) => return Err(self.too_slow()),
+            Some(None) => return Err(self.too_slow()),
             // A port probe, which is no news.
-            Some(Ok(Err(_))) if peer.bytes_read.get() == 0 => return Ok(()),
-            Some(Ok(Err(error))) => return Err(tls::explain_io(&error)),
-            Some(Ok(Ok(stream))) => stream,
+            Some(Some(Err(_))) if bytes_read.get() == 0 => return Ok(()),
+            Some(Some(Err(error))) => return Err(tls::explain_io(&error)),
+            Some(Some(Ok(stream))) => stream,
         };
         if self.kind == Kind::Metrics {
             let scrape = Box::pin(self.serve_scrape(stream, peer, router));
             return shutdown.run_until_cancelled(scrape).await.unwrap_or(Ok(()));
         }
-        self.serve_grpc(stream, peer, router, deadline, shutdown)
+        // A line that was slow for TLS will be as slow for what follows.
+        let patience = self.handshake_timeout + began.elapsed();
+        self.serve_grpc(stream, peer, router, patience, shutdown)
             .await
     }
 
@@ -130,10 +130,10 @@ impl Settings {
         stream: Box<dyn Io>,
         peer: Peer,
         router: Router,
-        deadline: Instant,
+        patience: Duration,
         shutdown: CancellationToken,
     ) -> Result<(), String> {
-        let handshake = timeout_at(deadline, self.http2().handshake::<_, Bytes>(stream));
+        let handshake = timeout(patience, self.http2().handshake::<_, Bytes>(stream));
         let mut connection = match shutdown.run_until_cancelled(handshake).await {
             None => return Ok(()),
             Some(Err(_)) => return Err(self.too_slow()),
@@ -150,7 +150,9 @@ impl Settings {
                 // Links have heartbeats, and a ping could wait too long behind a frame on a slow
                 // one. But nothing else would close one that has no stream.
                 None => loop {
-                    sleep(self.handshake_timeout).await;
+                    (peer.bytes_read)
+                        .while_growing(patience, pending::<()>())
+                        .await;
                     if open_calls() == 0 {
                         break;
                     }
@@ -228,21 +230,5 @@ impl Settings {
     fn too_slow(&self) -> String {
         let (kind, most) = (self.kind, self.handshake_timeout.as_millis());
         format!("no handshake in time (`{kind}.handshake_timeout_ms` is {most})")
-    }
-}
-
-/// Returns when a client has been silent, and stays so when it is pinged.
-async fn until_silent(mut pings: PingPong, bytes_read: &BytesRead) {
-    loop {
-        let before = bytes_read.get();
-        sleep(PING_AFTER).await;
-        if bytes_read.get() == before {
-            // It fails if an earlier ping is still unanswered, which serves as well.
-            let _ = pings.send_ping(Ping::opaque());
-            let pong = timeout(PING_TIMEOUT, poll_fn(|context| pings.poll_pong(context))).await;
-            if pong.is_err() && bytes_read.get() == before {
-                return;
-            }
-        }
     }
 }

@@ -2,9 +2,9 @@
 
 use super::{
     BytesRead, CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, STREAM_WINDOW_BYTES, TransportError,
-    error_chain, peer::Io, tls,
+    error_chain, peer::Io, tls, tunnel,
 };
-use crate::config::Config;
+use crate::config::{Config, Proxy};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
@@ -12,7 +12,7 @@ use std::{future, io, time::Duration};
 use tokio::{
     io::AsyncBufReadExt,
     net::{TcpStream, lookup_host},
-    time::{sleep, timeout},
+    time::sleep,
 };
 use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
@@ -24,6 +24,7 @@ const ADDRESS_STAGGER: Duration = Duration::from_millis(50);
 #[derive(Clone)]
 pub struct Dialer {
     address: String,
+    proxy: Option<Proxy>,
     endpoint: Endpoint,
     tls: Option<(TlsConnector, ServerName<'static>)>,
     timeout: Duration,
@@ -47,7 +48,9 @@ impl Dialer {
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .max_frame_size(HTTP2_FRAME_BYTES);
+        let proxy = config.proxy.as_deref().map(Proxy::parse);
         Ok(Some(Self {
+            proxy: proxy.transpose().map_err(TransportError)?,
             address: parent.address.clone(),
             endpoint,
             tls,
@@ -58,11 +61,27 @@ impl Dialer {
     /// Resolves the parent's address and connects. The channel never reconnects, and its
     /// connection closes when it and its streams are dropped.
     pub async fn dial(&self) -> Result<(Channel, BytesRead), TransportError> {
+        self.dial_within(self.timeout).await
+    }
+
+    pub(crate) async fn dial_within(
+        &self,
+        patience: Duration,
+    ) -> Result<(Channel, BytesRead), TransportError> {
         let bytes_read = BytesRead::default();
-        let channel = timeout(self.timeout, self.connect(&bytes_read))
-            .await
-            .unwrap_or_else(|_| Err(format!("no answer within {} ms", self.timeout.as_millis())))
-            .map_err(|why| TransportError(format!("cannot connect to {}: {why}", self.address)))?;
+        let channel = bytes_read
+            .while_growing(patience, self.connect(&bytes_read))
+            .await;
+        let channel = channel.unwrap_or_else(|| Err("no answer in time".to_owned()));
+        let channel = channel.map_err(|why| {
+            let proxy = self.proxy.as_ref();
+            let way = proxy.map(|it| format!(" through the proxy {}", it.address));
+            TransportError(format!(
+                "cannot connect to {}{}: {why}",
+                self.address,
+                way.unwrap_or_default()
+            ))
+        })?;
         Ok((channel, bytes_read))
     }
 
@@ -77,8 +96,11 @@ impl Dialer {
     }
 
     async fn open(&self, bytes_read: &BytesRead) -> io::Result<Box<dyn Io>> {
-        let socket = self.first_to_answer().await?;
+        let mut socket = self.first_to_answer().await?;
         socket.set_nodelay(true)?;
+        if let Some(proxy) = &self.proxy {
+            tunnel::open(&mut socket, proxy, &self.address).await?;
+        }
         let socket = bytes_read.count(socket);
         let Some((connector, name)) = &self.tls else {
             return Ok(Box::new(socket));
@@ -91,7 +113,8 @@ impl Dialer {
     }
 
     async fn first_to_answer(&self) -> io::Result<TcpStream> {
-        let addresses = lookup_host(&self.address).await?;
+        let addresses =
+            lookup_host(self.proxy.as_ref().map_or(&self.address, |it| &it.address)).await?;
         let mut attempts: FuturesUnordered<_> = (0..)
             .zip(addresses)
             .map(|(position, address)| async move {

@@ -4,12 +4,14 @@ mod call;
 mod connection;
 mod dialer;
 mod listener;
+mod liveness;
 mod meter;
 mod peer;
 mod refusals;
 mod request_body;
 mod tls;
 mod token;
+mod tunnel;
 
 pub use crate::config::Kind;
 pub(crate) use call::grpc_response;

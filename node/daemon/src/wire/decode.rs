@@ -4,7 +4,7 @@ use super::{PHASES, ROLES};
 use crate::members::{not_a_member, not_a_neighbour};
 use bytes::Bytes;
 use snaptree_core::batch::{self, Header, MAX_CHANNEL_BYTES};
-use snaptree_core::{Members, Signs, Snapshot};
+use snaptree_core::{MAX_STOPS, Members, Notice, Signs, Snapshot, Stop};
 use snaptree_proto::v1 as pb;
 use snaptree_protocol::link::Update;
 use snaptree_protocol::{Frame, Input, Link, LinkId, Mark, Node, NodeId, Rank, Token, View};
@@ -109,6 +109,8 @@ impl<'a> Decoder<'a> {
         };
         Ok(Snapshot {
             update,
+            body_offset: snapshot.body_offset as usize,
+            notice: snapshot.notice.map(|notice| self.notice(&notice)),
             lineage: snapshot.lineage.map(|names| self.ids(names)),
             is_stalled: snapshot.stalled,
             signs: Signs {
@@ -118,6 +120,21 @@ impl<'a> Decoder<'a> {
                 heartbeat_ms: snapshot.heartbeat_ms,
             },
         })
+    }
+
+    fn notice(&self, notice: &pb::Notice) -> Notice {
+        let stops = notice.stops.iter().take(MAX_STOPS).filter_map(|stop| {
+            Some(Stop {
+                destination: self.members.id(&stop.destination)?,
+                channel: stop.channel,
+                includes_urgent: stop.includes_urgent,
+            })
+        });
+        Notice {
+            stops: stops.collect(),
+            has_room: notice.has_room,
+            frame_bytes: Some(notice.frame_bytes as usize).filter(|&bytes| bytes > 0),
+        }
     }
 
     fn ids<C: FromIterator<NodeId>>(&self, names: pb::Names) -> C {

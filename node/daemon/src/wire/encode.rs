@@ -2,7 +2,7 @@
 
 use super::{PHASES, ROLES};
 use bytes::Bytes;
-use snaptree_core::{Members, Snapshot, batch};
+use snaptree_core::{Members, Notice, Snapshot, batch};
 use snaptree_proto::v1 as pb;
 use snaptree_protocol::{Frame, Link, LinkId, Mark, Node, NodeId, NodeSet, View};
 
@@ -82,6 +82,22 @@ impl Encoder<'_> {
             probe: signs.probe,
             probe_answer: signs.probe_answer,
             heartbeat_ms: signs.heartbeat_ms,
+            body_offset: snapshot.body_offset as u64,
+            expanded_bytes: 0,
+            notice: snapshot.notice.as_ref().map(|notice| self.notice(notice)),
+        }
+    }
+
+    fn notice(&self, notice: &Notice) -> pb::Notice {
+        let stops = notice.stops.iter().map(|stop| pb::Stop {
+            destination: self.members.name(stop.destination).to_owned(),
+            channel: stop.channel,
+            includes_urgent: stop.includes_urgent,
+        });
+        pb::Notice {
+            stops: stops.collect(),
+            has_room: notice.has_room,
+            frame_bytes: notice.frame_bytes.unwrap_or(0) as u64,
         }
     }
 

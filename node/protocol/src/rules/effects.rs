@@ -2,14 +2,12 @@
 
 use super::{Effect, Passage};
 use crate::flaw::{self, Flaw};
-use crate::{
-    Buffer, Colour, Frame, Fresh, HigherLayer, Input, Link, LinkId, Mark, Node, Queue, Token,
-};
+use crate::{Buffer, Colour, Frame, Fresh, HigherLayer, Input, Link, Mark, Node, Source, Token};
 
 impl Link {
     /// Removes IN's frame. While the sender may still hold the original, a husk stays to keep it
     /// from being copied again.
-    fn take(&mut self) -> Option<Frame> {
+    pub(super) fn take(&mut self) -> Option<Frame> {
         let frame = self.input.frame()?.clone();
         self.input = if self.in_is_settled() {
             self.viewed_output()
@@ -22,7 +20,7 @@ impl Link {
     }
 
     /// Writes OUT under a fresh colour, so that no old view can pass for an acknowledgement.
-    fn put(&mut self, frame: Option<Frame>, fresh: &mut impl Fresh) {
+    pub(super) fn put(&mut self, frame: Option<Frame>, fresh: &mut impl Fresh) {
         let colour = match flaw::is_on(Flaw::AdjacentColours) {
             true => self.colour_unlike_viewed_in(),
             false => fresh.fresh(),
@@ -106,7 +104,7 @@ impl Node {
             Effect::Deliver => links[link]
                 .take()
                 .into_iter()
-                .for_each(|frame| higher.deliver(frame)),
+                .for_each(|frame| higher.deliver_from(link, frame)),
             Effect::Discard => links[link]
                 .take()
                 .into_iter()
@@ -126,20 +124,15 @@ impl Node {
             }
             Effect::Pull(from) => {
                 let frame = links[from].take();
-                links[link].put(frame, fresh);
-                self.point_past(link, from);
+                self.fill(link, (Source::In(from), frame), higher, fresh);
             }
             Effect::Load(queue, destination) => {
-                let body = higher.take(queue, destination);
-                links[link].put(
-                    body.map(|body| Frame {
-                        destination,
-                        colour: 0,
-                        body,
-                    }),
-                    fresh,
-                );
-                self.point_past(link, self.degree() + usize::from(queue == Queue::Parking));
+                let frame = higher.take(queue, destination).map(|body| Frame {
+                    destination,
+                    colour: 0,
+                    body,
+                });
+                self.fill(link, (Source::Queue(queue), frame), higher, fresh);
             }
             Effect::Drain(mark, passage) => {
                 links[link].put(passage.pass(self.state.ext.take(), higher), fresh);
@@ -166,9 +159,5 @@ impl Node {
             Buffer::Out(link) => self.state.links[link].out_mark = mark,
             Buffer::Ext => {}
         }
-    }
-
-    fn point_past(&mut self, link: LinkId, source: usize) {
-        self.state.links[link].fair_pointer = ((source + 1) % (self.degree() + 2)) as u32;
     }
 }

@@ -157,8 +157,11 @@ impl Node {
                 Some(Enabled(Rule::Discard, Effect::Discard))
             }
             Input::Loaded(frame) => {
-                let is_blocked = self.open_route(frame.destination).is_none();
-                (is_blocked && higher.can_park(frame)).then_some(Enabled(Rule::Park, Effect::Park))
+                let is_parked = match self.open_route(frame.destination) {
+                    Some(route) => self.steps_aside(frame, link, route, higher),
+                    None => higher.can_park(frame),
+                };
+                is_parked.then_some(Enabled(Rule::Park, Effect::Park))
             }
         }
     }

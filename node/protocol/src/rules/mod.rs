@@ -2,10 +2,13 @@
 //! `output`), and `effects` carries it out.
 
 mod effects;
+mod gather;
 mod input;
 mod output;
 mod soundness;
 mod terms;
+
+pub use gather::{Source, Sources};
 
 use crate::{Buffer, Fresh, HigherLayer, LinkId, Mark, Node, NodeId, Queue, Role, Rule};
 

@@ -2,9 +2,8 @@
 
 use super::{Effect, Enabled};
 use crate::Phase::{Confirm, Escort, Frozen, Search, Validate};
-use crate::flaw::{self, Flaw};
 use crate::mark::{is_in, is_takeable};
-use crate::{HigherLayer, LinkId, Mark, Node, Queue, Role, Rule};
+use crate::{HigherLayer, LinkId, Mark, Node, Queue, Role, Rule, Source};
 
 impl Node {
     pub(super) fn out_rule(&self, link: LinkId, higher: &impl HigherLayer) -> Option<Enabled> {
@@ -115,38 +114,23 @@ impl Node {
 
     /// R'1, R'3, R'9: round robin among the INs, the outbox and parking.
     fn pick_fairly(&self, link: LinkId, higher: &impl HigherLayer) -> Option<Enabled> {
-        let degree = self.degree();
-        let start = self.state.links[link].fair_pointer as usize % (degree + 2);
-        let load = |rule, queue| {
-            let destination = higher.oldest(queue, |id| self.open_route(id) == Some(link))?;
-            Some(Enabled(rule, Effect::Load(queue, destination)))
-        };
-        (start..degree + 2)
-            .chain(0..start)
-            .find_map(|source| match source.checked_sub(degree) {
-                None => self.pull(source, link, higher),
-                Some(0) => load(Rule::Generate, Queue::Outbox),
-                Some(_) => load(Rule::Unpark, Queue::Parking),
-            })
-    }
-
-    fn pull(&self, from: LinkId, link: LinkId, higher: &impl HigherLayer) -> Option<Enabled> {
-        let source = &self.state.links[from];
-        let frame = source.input.frame().filter(|_| source.in_mark.is_none())?;
-        // Parked frames of the same source go first, and those came by the same link. If it waited
-        // for all, other INs could keep parking from ever emptying.
-        let must_wait = || {
-            higher.has_parked_from(from, frame.destination)
-                && !flaw::is_on(Flaw::ForwardPassesParking)
-        };
-        if self.route(frame.destination) != Some(link) || must_wait() {
-            return None;
-        }
-        let rule = if from == link {
-            Rule::TurnBack
-        } else {
-            Rule::Forward
-        };
-        Some(Enabled(rule, Effect::Pull(from)))
+        let start = self.state.links[link].fair_pointer as usize;
+        self.sources_from(start).find_map(|source| match source {
+            Source::In(from) => {
+                let rule = match from == link {
+                    true => Rule::TurnBack,
+                    false => Rule::Forward,
+                };
+                (self.ready_frame(from, link, higher)).map(|_| Enabled(rule, Effect::Pull(from)))
+            }
+            Source::Queue(queue) => {
+                let rule = match queue {
+                    Queue::Outbox => Rule::Generate,
+                    Queue::Parking => Rule::Unpark,
+                };
+                let destination = higher.oldest(queue, |id| self.open_route(id) == Some(link))?;
+                Some(Enabled(rule, Effect::Load(queue, destination)))
+            }
+        })
     }
 }

@@ -1,11 +1,12 @@
 //! The second part of a run: the faults end, and the tree must make good its promise.
 
+use super::isolation;
 use super::plan::{Ending, Plan};
 use super::schedule::Scheduler;
 use super::storm::any_load;
 use crate::message::MessageId;
 use crate::topology::id;
-use crate::world::{Action, Crash, Load, Manner, Space, World};
+use crate::world::{Action, Crash, Load, Manner, World};
 use crate::{Breach, Failure};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use snaptree_core::{QueueKind, Reason};
@@ -28,8 +29,11 @@ pub(crate) fn play(run: &mut Scheduler, plan: &Plan) -> Result<Tested, Failure> 
     let mut tested = Tested::default();
     run.rng = SmallRng::seed_from_u64(plan.ending_seed);
     run.change_pace(SPREAD);
-    if plan.ending == Ending::Isolation {
-        isolate(run, &mut tested)?;
+    match plan.ending {
+        Ending::Isolation => isolation::isolate(run, &mut tested)?,
+        Ending::Neglect => isolation::neglect(run)?,
+        Ending::Crawl => isolation::crawl(run)?,
+        _ => {}
     }
     // One heartbeat mends what the fault did to links. After it only `give_up` may wait for one.
     remedy(run)?;
@@ -55,7 +59,7 @@ pub(crate) fn play(run: &mut Scheduler, plan: &Plan) -> Result<Tested, Failure> 
     Ok(tested)
 }
 
-fn remedy(run: &mut Scheduler) -> Result<(), Failure> {
+pub(super) fn remedy(run: &mut Scheduler) -> Result<(), Failure> {
     let remedies = run.world.remedies();
     remedies.into_iter().try_for_each(|it| run.apply(it))
 }
@@ -74,7 +78,7 @@ fn livelock() -> Failure {
     Breach::Livelock.because("the faults have ended, and the rules do not come to rest")
 }
 
-fn settle(run: &mut Scheduler) -> Result<(), Failure> {
+pub(super) fn settle(run: &mut Scheduler) -> Result<(), Failure> {
     let mut heartbeats = 0..MOST_HEARTBEATS;
     for _ in 0..deadline(&run.world) {
         if !run.advance()? {
@@ -112,7 +116,7 @@ pub(crate) fn round_limit(world: &World) -> u64 {
     2_000 + 100 * (world.tree.len() + world.ledger.open().count()) as u64
 }
 
-fn any_pair(run: &mut Scheduler) -> (usize, usize) {
+pub(super) fn any_pair(run: &mut Scheduler) -> (usize, usize) {
     let size = run.world.tree.len();
     let from = run.rng.random_range(0..size);
     (from, (from + run.rng.random_range(1..size)) % size)
@@ -158,60 +162,6 @@ fn flood(run: &mut Scheduler) -> Result<(), Failure> {
     // It may be lost rather than starved.
     run.world.judge_losses()?;
     Err(Breach::Starved.because(run.world.describe_stuck(awaited)))
-}
-
-/// Ends every fault but for one leaf that is dead or has a full disk, and one stalled consumer.
-/// It floods both, and then sends between the other nodes.
-fn isolate(run: &mut Scheduler, tested: &mut Tested) -> Result<(), Failure> {
-    let tree = run.world.tree.clone();
-    let leaves: Vec<usize> = (0..tree.len()).filter(|&at| tree.degree(at) == 1).collect();
-    let dead = leaves[run.rng.random_range(0..leaves.len())];
-    let stalled = run.rng.random_range(0..tree.len());
-    let fills_disk = run.world.has_stores && run.rng.random();
-    remedy(run)?;
-    run.apply(Action::SetStalled(stalled, true))?;
-    let death = run.rng.random_range(0..12);
-    for index in 0..12 {
-        if index == death && fills_disk {
-            run.apply(Action::SetDisk(dead, Space::None, None))?;
-        } else if index == death {
-            run.apply(Action::SetCut((dead, 0), true))?;
-            run.apply(Action::Crash(dead, Crash::default()))?;
-        }
-        let (from, to) = (any_pair(run).0, [dead, stalled][index % 2]);
-        run.apply(Action::send(from, to))?;
-        for _ in 0..2 * tree.len() {
-            run.advance()?;
-        }
-    }
-    settle(run)?;
-    let first_probe = run.world.ledger.issued() + 1;
-    for _ in 0..6 {
-        let (from, to) = any_pair(run);
-        if from != dead && to != dead && to != stalled {
-            run.apply(Action::send(from, to))?;
-        }
-    }
-    settle(run)?;
-    run.world.judge_reasons()?;
-    let mut probes = first_probe..=run.world.ledger.issued();
-    tested.isolations += u64::from(!probes.is_empty());
-    match probes.find(|&probe| run.world.ledger.is_open(probe)) {
-        Some(_) if run.world.isolation_is_excused() => tested.isolations_excused += 1,
-        Some(probe) => {
-            let (dead, stalled) = (tree.name(dead), tree.name(stalled));
-            let how = if fills_disk {
-                "has a full disk"
-            } else {
-                "is dead"
-            };
-            let stuck = run.world.describe_stuck(probe);
-            let detail = format!("{stuck} while {dead} {how} and {stalled} is stalled");
-            return Err(Breach::NotIsolated.because(detail));
-        }
-        None => {}
-    }
-    Ok(())
 }
 
 /// Mail waits for a member that never comes. Once that is struck off, each accepted message must be

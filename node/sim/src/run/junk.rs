@@ -3,9 +3,10 @@
 use crate::topology::{Port, id};
 use crate::world::{Packet, World};
 use rand::{Rng, rngs::SmallRng};
-use snaptree_core::{Signs, Snapshot};
+use snaptree_core::{Kept, Notice, Pace, Partial, Piece, Signs, Snapshot, Stop, Timing};
 use snaptree_protocol::link::Session;
 use snaptree_protocol::{Advert, NodeId, Phase, View};
+use std::time::Duration;
 
 pub(super) fn add(world: &mut World, rng: &mut SmallRng) {
     let tree = world.tree.clone();
@@ -35,6 +36,15 @@ pub(super) fn add(world: &mut World, rng: &mut SmallRng) {
 fn post_snapshot(world: &mut World, port: Port, rng: &mut SmallRng) {
     let (view, advert) = (view(world, port, rng), advert(world, port, rng));
     let lineage = rng.random_ratio(1, 4).then(|| lineage(world, rng));
+    let notice = rng.random_ratio(7, 8).then(|| notice(world, rng));
+    if rng.random_ratio(1, 10) {
+        let piece = Piece {
+            colour: view.out_colour().unwrap_or(0),
+            offset: rng.random_range(0..2),
+            bytes: vec![0].into(),
+        };
+        world.post(port, Packet::Piece(piece));
+    }
     let Some(connection) = world.processes[port.0].core.expose(port.1).connection else {
         return;
     };
@@ -50,6 +60,8 @@ fn post_snapshot(world: &mut World, port: Port, rng: &mut SmallRng) {
     }
     let snapshot = Snapshot {
         update,
+        body_offset: rng.random_ratio(1, 20).into(),
+        notice,
         lineage,
         is_stalled: rng.random_ratio(1, 8),
         signs: Signs {
@@ -65,9 +77,25 @@ fn post_snapshot(world: &mut World, port: Port, rng: &mut SmallRng) {
 /// Every variable of one end but those of the rules and the session.
 fn scramble_end(world: &mut World, port: Port, rng: &mut SmallRng) {
     let (view, ancestors) = (view(world, port, rng), lineage(world, rng));
+    let (heard, told) = (notice(world, rng), notice(world, rng));
+    let colour = view.out_colour().unwrap_or(0);
     let end = world.processes[port.0].core.expose(port.1);
-    (*end.published, *end.ancestors) = (view, ancestors);
+    (*end.published, *end.ancestors, *end.pace) = (view, ancestors, pace(rng));
+    *end.partial = rng.random::<bool>().then(|| Partial {
+        colour,
+        bytes: vec![0],
+    });
     if let Some(connection) = end.connection {
+        (connection.heard, connection.told) = (heard, told);
+        connection.beats_to_probe = number(rng) as u8;
+        connection.timing = rng.random::<bool>().then(|| Timing {
+            since: time(rng),
+            body_bytes: number(rng) as usize,
+            is_alone: rng.random(),
+        });
+        connection.remote.is_current = rng.random();
+        let bytes = number(rng) as usize;
+        connection.remote.kept = rng.random::<bool>().then_some(Kept { colour, bytes });
         connection.is_due |= rng.random::<bool>();
         [
             connection.owes_view,
@@ -101,6 +129,37 @@ fn scramble_end(world: &mut World, port: Port, rng: &mut SmallRng) {
 
 fn number(rng: &mut SmallRng) -> u64 {
     [0, 1, 2, u64::MAX, rng.random()][rng.random_range(0..5)]
+}
+
+fn time(rng: &mut SmallRng) -> Duration {
+    Duration::from_secs(number(rng))
+}
+
+fn pace(rng: &mut SmallRng) -> Pace {
+    Pace {
+        frame_bytes: rng.random::<bool>().then(|| number(rng) as usize),
+        round_trip: rng.random::<bool>().then(|| time(rng)),
+        bytes_per_second: number(rng),
+        is_narrow: rng.random(),
+        is_in_use: rng.random(),
+        is_slow: rng.random(),
+        flight: rng.random::<bool>().then(|| (number(rng), time(rng))),
+    }
+}
+
+fn notice(world: &World, rng: &mut SmallRng) -> Notice {
+    let count = rng.random_range(0..3);
+    let mut stop = || Stop {
+        destination: id(rng.random_range(0..world.tree.len())),
+        // The first channel's hash is 0.
+        channel: rng.random::<bool>().then(|| number(rng) as u32),
+        includes_urgent: rng.random(),
+    };
+    Notice {
+        stops: (0..count).map(|_| stop()).collect(),
+        has_room: rng.random(),
+        frame_bytes: rng.random::<bool>().then(|| number(rng) as usize),
+    }
 }
 
 fn lineage(world: &World, rng: &mut SmallRng) -> Vec<NodeId> {

@@ -3,6 +3,7 @@
 
 pub(crate) mod ending;
 mod forge;
+mod isolation;
 mod junk;
 pub(crate) mod plan;
 mod schedule;

@@ -12,6 +12,9 @@ use std::sync::Arc;
 /// the adverts.
 const MOST_NODES_AT_RANDOM: usize = 128;
 
+/// Twenty small frames.
+const CRAWL_PARKING_BYTES: usize = 4000;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Plan {
     pub tree: Arc<Topology>,
@@ -33,6 +36,10 @@ pub(crate) enum Ending {
     Flood,
     /// A leaf is dead or its disk full, and a consumer stalled, and the others' traffic must flow.
     Isolation,
+    /// A channel that nobody reads is flooded, and its node's other channel must go on.
+    Neglect,
+    /// A leaf behind a crawling link is flooded with more than parking holds, and others must pass.
+    Crawl,
     /// Afterwards a member is struck off while mail waits for it, and the mail is sent elsewhere.
     Removal,
     Lockstep,
@@ -60,6 +67,8 @@ impl Plan {
             0..4 => Ending::Flood,
             4..8 => Ending::Isolation,
             8 if has_stores => Ending::Removal,
+            9 => Ending::Neglect,
+            10 if tree.len() <= 12 => Ending::Crawl,
             _ => Ending::Quiet,
         };
         let mut limits = limits::draw(rng);
@@ -67,6 +76,15 @@ impl Plan {
             limits.inbox_bytes = limits.inbox_bytes.min(600);
             limits.parking_bytes =
                 [limits.parking_bytes, 4000, AMPLE_BYTES][rng.random_range(0..3)];
+        }
+        if ending == Ending::Neglect {
+            (limits.inbox_bytes, limits.parking_bytes) = (limits.inbox_bytes.min(600), AMPLE_BYTES);
+            limits.outbox_bytes = limits.outbox_bytes.max(3000);
+            weather.changes_limits = false;
+        }
+        if ending == Ending::Crawl {
+            (limits.max_frame_bytes, limits.parking_bytes) = (1, CRAWL_PARKING_BYTES);
+            weather.changes_limits = false;
         }
         if ending == Ending::Lockstep {
             limits.inbox_bytes = AMPLE_BYTES;

@@ -161,9 +161,11 @@ fn choose(run: &mut Scheduler, weather: &Weather, gust: Gust) -> Action {
             to,
             link: port.1,
         },
+        (Gust::Drop, 0) if rng.random_ratio(1, 2) => Action::SetOld(port, rng.random()),
         (Gust::Drop, 0 | 1) => Action::HangUp(port),
         (Gust::Drop, choice) => Action::SetCut(port, choice == 2 && rng.random()),
         (Gust::Crash, _) => Action::Crash(at, weather.crash(rng)),
+        (Gust::Stall, choice) if rng.random() => Action::SetNeglected(at, choice < 2),
         (Gust::Stall, choice) => Action::SetStalled(at, choice < 2),
         (Gust::Heartbeat, _) => Action::Heartbeat(at),
         (Gust::Disk, 0) => {
@@ -194,5 +196,6 @@ pub(super) fn any_load(rng: &mut SmallRng) -> Load {
         count: [1, 1, 1, 2, 4][rng.random_range(0..5)],
         size: [0, 0, 255, rng.random()][rng.random_range(0..4)],
         channel: rng.random_ratio(1, 4).into(),
+        is_urgent: rng.random_ratio(1, 6),
     }
 }

@@ -35,7 +35,12 @@ pub(crate) enum Action {
     DropConsumers(usize),
     HangUp(Port),
     SetCut(Port, bool),
+    /// Whether the link's next connections work as with a node of the first release.
+    SetOld(Port, bool),
+    SetCrawling(Port, bool),
     SetStalled(usize, bool),
+    /// Whether a node's first channel goes unread.
+    SetNeglected(usize, bool),
     SetDisk(usize, Space, Option<Mishap>),
     Crash(usize, Crash),
     /// Sets an entry of a table, and holds the table as it then is.
@@ -73,10 +78,10 @@ impl Action {
         match self {
             Step(at, _) | EndTurn(at) | Heartbeat(at) | Timer(at) | Disk(at) | Produce(at) => at,
             Consume(at) | DropProducers(at) | DropConsumers(at) | SetStalled(at, _) => at,
-            SetDisk(at, ..) | Crash(at, _) | ReleaseTable(at) => at,
+            SetNeglected(at, _) | SetDisk(at, ..) | Crash(at, _) | ReleaseTable(at) => at,
             Send { from: at, .. } | Acknowledge { at, .. } | Misroute { at, .. } => at,
             Transmit(port) | Receive(port, _) | Mend(port) | HangUp(port) => port.0,
-            SetCut(port, _) => port.0,
+            SetCut(port, _) | SetOld(port, _) | SetCrawling(port, _) => port.0,
         }
     }
 }
@@ -138,13 +143,13 @@ impl World {
             Action::EndTurn(_) => self.end_turn(at),
             Action::Heartbeat(_) => {
                 self.pass_time(at, true);
-                self.attend(at, None)?;
+                self.attend(at)?;
                 return self.check_heartbeat(at);
             }
             Action::Timer(_) => self.pass_time(at, false),
             Action::Disk(_) => self.serve_disk(at),
             Action::Transmit(port) => self.transmit(port)?,
-            Action::Receive(port, pick) => self.receive(port, pick),
+            Action::Receive(port, pick) => self.receive(port, pick)?,
             Action::Mend(port) => self.mend(port),
             Action::Send { from, to, load } => self.hand_over(from, to, load),
             Action::Produce(_) => self.produce(at),
@@ -158,6 +163,12 @@ impl World {
                 self.processes[at].is_stalled = is_stalled;
                 self.stir(Task::Consume(at));
                 self.stir(Task::Acknowledge(at));
+            }
+            Action::SetCrawling(port, is_crawling) => self.set_crawling(port, is_crawling),
+            Action::SetOld(port, is_old) => self.set_old(port, is_old),
+            Action::SetNeglected(_, is_neglected) => {
+                self.processes[at].is_neglected = is_neglected;
+                self.stir(Task::Consume(at));
             }
             Action::SetDisk(_, space, mishap) => {
                 let disk = &mut self.processes[at].disk;
@@ -177,7 +188,7 @@ impl World {
                 self.disturb(at);
             }
         }
-        self.attend(at, None)
+        self.attend(at)
     }
 
     pub fn hold_table(&mut self, at: usize) {
@@ -210,7 +221,10 @@ impl World {
             Task::Produce(_) => {
                 core.is_healthy() && process.producers.iter().any(|it| it.can_send())
             }
-            Task::Consume(_) => !process.is_stalled && consumers.any(|it| it.can_read()),
+            Task::Consume(_) => {
+                let mut reading = consumers.enumerate().filter(|it| process.is_read(it.0));
+                !process.is_stalled && reading.any(|it| it.1.can_read())
+            }
             Task::Acknowledge(_) => !process.is_stalled && consumers.any(|it| it.can_acknowledge()),
             Task::Transmit((_, link)) => process.ends[link].has_snapshot,
             Task::Receive(port) => self.has_mail(port),
@@ -224,6 +238,11 @@ impl World {
         for (at, process) in self.processes.iter().enumerate() {
             let uplink = self.tree.uplink(at).filter(|_| self.wires[at].is_cut);
             actions.extend(uplink.map(|link| Action::SetCut((at, link), false)));
+            let uplink = self.tree.uplink(at).filter(|_| self.wires[at].is_old);
+            actions.extend(uplink.map(|link| Action::SetOld((at, link), false)));
+            let uplink = self.tree.uplink(at).filter(|_| self.wires[at].is_crawling);
+            actions.extend(uplink.map(|link| Action::SetCrawling((at, link), false)));
+            actions.extend((process.is_neglected).then_some(Action::SetNeglected(at, false)));
             actions.extend(process.is_stalled.then_some(Action::SetStalled(at, false)));
             if (process.disk.space, process.disk.mishap) != (Space::Plenty, None) {
                 actions.push(Action::SetDisk(at, Space::Plenty, None));
@@ -247,6 +266,9 @@ impl World {
             }
             Action::SetCut(port, true) => format!("the link {} is cut", link(port)),
             Action::SetCut(port, false) => format!("the link {} is healed", link(port)),
+            Action::SetCrawling(port, true) => format!("the link {} slows to a crawl", link(port)),
+            Action::SetOld(port, true) => format!("the link {} is rolled back", link(port)),
+            Action::SetNeglected(_, true) => format!("nobody reads the first channel at {name}"),
             Action::SetStalled(_, true) => format!("the consumer at {name} stalls"),
             Action::SetStalled(_, false) => format!("the consumer at {name} resumes"),
             Action::DropProducers(_) => format!("the senders at {name} lose their connections"),

@@ -49,6 +49,9 @@ impl World {
     pub(super) fn consume(&mut self, at: usize) -> Result<(), Failure> {
         for index in 0..self.processes[at].consumers.len() {
             let process = &mut self.processes[at];
+            if !process.is_read(index) {
+                continue;
+            }
             let (consumer, channel) = (&mut process.consumers[index], index % CHANNELS.len());
             let Some((id, since)) = consumer.stream else {
                 let id = process.core.subscribe(&Subscription {

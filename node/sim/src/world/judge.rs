@@ -1,9 +1,11 @@
 //! What must hold once a world has come to rest.
 
+use super::limits::parked_bytes;
 use super::{Case, Space, World};
 use crate::message::{self, MessageId};
 use crate::topology::id;
 use crate::{Breach, Failure};
+use snaptree_core::batch::Batch;
 use snaptree_core::{Hold, Listed, QueueKind, RECORD_OVERHEAD_BYTES, body_of};
 use snaptree_protocol::{Input, Node, Phase};
 
@@ -105,8 +107,15 @@ impl World {
             Hold::Unreachable => self.tree.path(at, to).into_iter().any(is_blocked),
             Hold::InboxFull => {
                 let core = &self.processes[to].core;
+                // Over an old link, a backlog can be told in no other way.
+                let is_told_so = |port| {
+                    self.wires[self.tree.child_of(port)].has_old_connection()
+                        && self.has_parked(self.tree.across(port).0, to)
+                };
                 core.usage().inbox_bytes >= core.limits().inbox_bytes / 4 * 3
+                    || self.tree.path(at, to).into_iter().any(is_told_so)
             }
+            Hold::Backlog(link) => self.has_parked(self.tree.across((at, link)).0, to),
             Hold::Busy(link) => {
                 let own = self.link((at, link));
                 !own.out_is_free() || self.node(at).marks().next().is_some()
@@ -114,17 +123,23 @@ impl World {
         }
     }
 
+    fn has_parked(&self, at: usize, to: usize) -> bool {
+        let name = Some(self.tree.member_name(to));
+        self.processes[at].core.list(QueueKind::Parking, name, 0).1 > 0
+    }
+
     /// Whether one of the two stated limits of isolation has been met: a frame waits in a buffer
     /// because parking has no room for it, or a confirmed path crosses a link that is down.
     pub fn isolation_is_excused(&self) -> bool {
         self.tree.ports().any(|port| {
             let (link, core) = (self.link(port), &self.processes[port.0].core);
-            let (usage, limits) = (core.usage(), core.limits());
-            let parked = usage.parking_bytes + usage.inbox_bytes.saturating_sub(limits.inbox_bytes);
+            let (parked, limits) = (parked_bytes(&core.usage(), core.limits()), core.limits());
+            let cost =
+                |body: &[u8]| body.len() + Batch::all(body).count().max(1) * RECORD_OVERHEAD_BYTES;
             let mut frames = link.input.frame().into_iter().chain(&core.node().state.ext);
             let is_confirmed = |phase| matches!(phase, Phase::Confirm | Phase::Escort);
             let mut marks = link.in_mark.iter().chain(&link.out_mark);
-            frames.any(|it| parked + it.body.len() + RECORD_OVERHEAD_BYTES > limits.parking_bytes)
+            frames.any(|it| parked + cost(&it.body) > limits.parking_bytes)
                 || (!link.is_up() && marks.any(|mark| is_confirmed(mark.phase)))
         })
     }

@@ -24,13 +24,15 @@ pub(crate) struct Entry {
     sender: Option<Sender>,
     pub destination: usize,
     pub channel: usize,
+    pub is_urgent: bool,
     pub size_bytes: usize,
     /// Counted for each source, destination and channel, so that keys recur between them.
     pub key: u32,
     status: Status,
     /// Whether some attempt was left without a clear answer.
     is_in_doubt: bool,
-    /// The message that its producer had accepted before it, for the same destination and channel.
+    /// The message that its producer had accepted before it, for the same destination, channel and
+    /// urgency.
     previous: Option<MessageId>,
     is_generated: bool,
     /// The spell of right routes in which it was generated, if it was in one.
@@ -60,7 +62,9 @@ pub(crate) struct Sighting {
 pub(crate) struct Ledger {
     /// Message `n` is at `n - 1`.
     entries: Vec<Entry>,
-    latest: HashMap<(Sender, usize, usize), MessageId>,
+    latest: HashMap<(Sender, usize, usize, bool), MessageId>,
+    /// Urgent messages that are accepted and have not left their source.
+    urgent: Vec<MessageId>,
     keys: HashMap<(usize, usize, usize), u32>,
     /// Each by its node and receipt.
     ghosts: HashSet<(usize, u64)>,
@@ -82,7 +86,7 @@ impl Ledger {
         &mut self,
         sender: Sender,
         destination: usize,
-        channel: usize,
+        (channel, is_urgent): (usize, bool),
         size_bytes: usize,
     ) -> Option<MessageId> {
         let message = self.plant(destination)?;
@@ -92,6 +96,7 @@ impl Ledger {
         *entry = Entry {
             sender: Some(sender),
             channel,
+            is_urgent,
             size_bytes,
             key,
             status: Status::Unsent,
@@ -109,6 +114,7 @@ impl Ledger {
                 sender: None,
                 destination,
                 channel: 0,
+                is_urgent: false,
                 size_bytes: 0,
                 key: 0,
                 status: Status::Accepted,
@@ -173,7 +179,31 @@ impl Ledger {
         self.spell += u64::from(is_wrong);
     }
 
+    /// Whether it has yet to be seen in a buffer of its source.
+    pub fn is_in_outbox(&self, message: MessageId) -> bool {
+        message != GHOST
+            && self.entry(message).sender.is_some()
+            && !self.entry(message).is_generated
+    }
+
+    fn go_together(&self, one: MessageId, other: MessageId) -> bool {
+        let way = |it: &Entry| (it.sender.map(|it| it.0), it.destination, it.channel);
+        way(self.entry(one)) == way(self.entry(other))
+    }
+
+    /// An urgent message that still waits in the outbox which the ordinary `message` has left.
+    pub fn urgent_behind(&self, message: MessageId) -> Option<MessageId> {
+        let mut urgent = self.urgent.iter().copied();
+        urgent.find(|&it| !self.entry(message).is_urgent && self.go_together(it, message))
+    }
+
+    pub fn has_overtaken(&self, message: MessageId) -> bool {
+        let waits = |it| self.go_together(it, message) && self.is_owed(it) && self.is_in_outbox(it);
+        self.entry(message).is_urgent && (1..message).rev().take(8).any(waits)
+    }
+
     pub fn note_generated(&mut self, message: MessageId) {
+        self.urgent.retain(|&it| it != message);
         let spell = (self.wrong_tables == 0).then_some(self.spell);
         let entry = self.entry_mut(message);
         (entry.is_generated, entry.spell) = (true, spell);
@@ -183,6 +213,7 @@ impl Ledger {
     pub fn redirect(&mut self, message: MessageId, destination: usize) {
         let entry = self.entry_mut(message);
         (entry.destination, entry.previous) = (destination, None);
+        self.urgent.retain(|&it| it != message);
     }
 
     pub fn offer(&mut self, message: MessageId) -> &Entry {
@@ -193,8 +224,11 @@ impl Ledger {
     /// Unless it `is_new`, an earlier attempt gave it its place in the order.
     pub fn accept(&mut self, message: MessageId, is_new: bool) -> Result<(), Breach> {
         let entry = self.entry(message);
-        let flow =
-            (entry.sender.filter(|_| is_new)).map(|it| (it, entry.destination, entry.channel));
+        let flow = (entry.sender.filter(|_| is_new))
+            .map(|it| (it, entry.destination, entry.channel, entry.is_urgent));
+        if entry.is_urgent && !entry.is_generated {
+            self.urgent.push(message);
+        }
         let previous = flow.and_then(|flow| self.latest.insert(flow, message));
         let entry = self.entry_mut(message);
         (entry.status, entry.previous) = (Status::Accepted, previous);
@@ -306,11 +340,11 @@ mod tests {
     fn with_messages() -> Ledger {
         let mut ledger = Ledger::default();
         for _ in 0..2 {
-            let message = ledger.issue((0, 0), 1, 0, 4).unwrap();
+            let message = ledger.issue((0, 0), 1, (0, false), 4).unwrap();
             ledger.accept(message, true).unwrap();
             ledger.note_generated(message);
         }
-        let refused = ledger.issue((0, 0), 1, 0, 4).unwrap();
+        let refused = ledger.issue((0, 0), 1, (0, false), 4).unwrap();
         ledger.refuse(refused, false).unwrap();
         ledger
     }

@@ -22,6 +22,9 @@ pub(crate) const PLAIN: Limits = Limits {
 /// What a batch of one message counts for beside its payload, at most.
 const BATCH_BYTES: usize = RECORD_OVERHEAD_BYTES + 48;
 
+/// In parking, if it is cut into the smallest batches.
+const MAX_FRAME_COST_BYTES: usize = MAX_BODY_BYTES + MAX_BODY_BYTES / 32 * RECORD_OVERHEAD_BYTES;
+
 /// A small message counts for about 200 bytes. Keys are never forgotten, since a sender that
 /// retries past the window is promised nothing.
 pub(crate) fn draw(rng: &mut impl Rng) -> Limits {
@@ -39,24 +42,29 @@ pub(crate) fn draw(rng: &mut impl Rng) -> Limits {
 }
 
 /// The queue that has grown past its stated bound, in a step of `rule` or between steps. One that
-/// is past it already, as after a restart with lower limits, may stay so.
+/// is past it already, as after a restart with lower limits, may stay so. Bundles are bounded by
+/// their number instead.
 pub(crate) fn overgrown(
     before: &Usage,
     after: &Usage,
     limits: &Limits,
     rule: Option<Rule>,
+    is_bundle: bool,
 ) -> Option<&'static str> {
     let one_message = limits.max_payload + BATCH_BYTES;
     let inbox_bytes = match rule {
-        Some(Rule::Deliver) if before.inbox_bytes < limits.inbox_bytes + limits.parking_bytes => {
+        Some(Rule::Deliver)
+            if is_bundle || before.inbox_bytes < limits.inbox_bytes + limits.parking_bytes =>
+        {
             usize::MAX
         }
-        _ => limits.inbox_bytes + one_message,
+        _ => limits.inbox_bytes + limits.parking_bytes / 4 * 3 + one_message,
     };
     let parking_bytes = match rule {
-        // An exchange trades one frame for another.
+        Some(Rule::Deliver) if is_bundle => before.parking_bytes + MAX_FRAME_COST_BYTES,
+        // An exchange trades a frame for a part of another.
         Some(Rule::Escort | Rule::DrainExt) if before.parking_bytes > 0 => {
-            (before.parking_bytes + MAX_BODY_BYTES).max(limits.parking_bytes)
+            (before.parking_bytes + MAX_FRAME_COST_BYTES).max(limits.parking_bytes)
         }
         _ => limits.parking_bytes,
     };
@@ -65,7 +73,7 @@ pub(crate) fn overgrown(
         (
             "outbox",
             |it| it.outbox_bytes,
-            limits.outbox_bytes + one_message,
+            limits.outbox_bytes / 2 * 3 + 1 + one_message,
         ),
         ("inbox", |it| it.inbox_bytes, inbox_bytes),
         ("parking", |it| it.parking_bytes, parking_bytes),
@@ -81,6 +89,11 @@ pub(crate) fn overgrown(
     passed.map(|(name, ..)| name)
 }
 
+/// With what the inbox has borrowed.
+pub(crate) fn parked_bytes(usage: &Usage, limits: &Limits) -> usize {
+    usage.parking_bytes + usage.inbox_bytes.saturating_sub(limits.inbox_bytes)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -92,7 +105,10 @@ mod tests {
             parking_bytes: 1,
             ..empty
         };
-        assert_eq!(overgrown(&empty, &parked, &limits, None), Some("parking"));
-        assert_eq!(overgrown(&parked, &parked, &limits, None), None);
+        assert_eq!(
+            overgrown(&empty, &parked, &limits, None, false),
+            Some("parking")
+        );
+        assert_eq!(overgrown(&parked, &parked, &limits, None, false), None);
     }
 }

@@ -1,10 +1,10 @@
 //! Connections: the handshake, snapshots in flight, and ends that hang up one at a time.
 
 use super::{Case, Task, World};
-use crate::message::MAX_BODY_BYTES;
+use crate::message::{self, GHOST, MAX_BODY_BYTES};
 use crate::topology::Port;
 use crate::{Breach, Failure};
-use snaptree_core::{Opened, Remote, Snapshot};
+use snaptree_core::{Kept, Opened, Outgoing, Piece, Remote, Snapshot};
 use std::collections::VecDeque;
 
 /// Numbers the dials of one link.
@@ -23,7 +23,8 @@ pub(crate) struct End {
 #[derive(Clone, Debug)]
 pub(crate) enum Packet {
     /// From the child, and then from the parent, with the id of its process.
-    Hello(u64),
+    Hello(u64, Option<Kept>),
+    Piece(Piece),
     Snapshot(Box<Snapshot>),
 }
 
@@ -32,6 +33,7 @@ pub(crate) struct Connection {
     serial: Serial,
     /// An end has left. The other finds out in its own time, and data may still arrive.
     is_broken: bool,
+    is_old: bool,
     /// At the child and at the parent: what the core calls it, and in which of its lives.
     admitted: [Option<(Opened, u64)>; 2],
     packets_read: [u64; 2],
@@ -45,6 +47,9 @@ pub(crate) struct Wire {
     pub connections: Vec<Connection>,
     dials: Serial,
     pub is_cut: bool,
+    pub is_old: bool,
+    /// So slow that nothing arrives, although both ends take it to be up.
+    pub is_crawling: bool,
 }
 
 impl Wire {
@@ -55,6 +60,10 @@ impl Wire {
     fn is_broken(&self, serial: Serial) -> bool {
         let is_whole = |it: &Connection| it.serial == serial && !it.is_broken;
         !self.connections.iter().any(is_whole)
+    }
+
+    pub fn has_old_connection(&self) -> bool {
+        self.connections.iter().any(|it| it.is_old)
     }
 
     fn sweep(&mut self) {
@@ -78,7 +87,7 @@ impl World {
     pub(super) fn has_mail(&self, port: Port) -> bool {
         let (child, way) = self.way_to(port);
         let mut connections = self.wires[child].connections.iter();
-        connections.any(|it| !it.in_flight[way].is_empty())
+        connections.any(|it| !it.in_flight[way].is_empty()) && !self.wires[child].is_crawling
     }
 
     /// Whether an end has a dead connection to notice, or as a child has none. Dials that a parent
@@ -105,11 +114,33 @@ impl World {
         let serial = wire.dials;
         wire.connections.push(Connection {
             serial,
+            is_old: wire.is_old,
             ..Connection::default()
         });
         self.end(port).serial = Some(serial);
         self.note(|world| format!("{} dials", world.describe_port(port)));
-        self.post(port, Packet::Hello(self.processes[port.0].incarnation));
+        self.greet(port);
+    }
+
+    fn greet(&mut self, port: Port) {
+        let process = &self.processes[port.0];
+        self.post(
+            port,
+            Packet::Hello(process.incarnation, process.core.kept(port.1)),
+        );
+    }
+
+    pub(super) fn set_crawling(&mut self, port: Port, is_crawling: bool) {
+        self.wires[self.tree.child_of(port)].is_crawling = is_crawling;
+        self.stir(Task::Receive(port));
+        self.stir(Task::Receive(self.tree.across(port)));
+    }
+
+    pub(super) fn set_old(&mut self, port: Port, is_old: bool) {
+        self.wires[self.tree.child_of(port)].is_old = is_old;
+        if is_old {
+            self.hang_up(port);
+        }
     }
 
     pub(super) fn hang_up(&mut self, port: Port) {
@@ -176,13 +207,20 @@ impl World {
             return Ok(());
         };
         let core = &mut self.processes[port.0].core;
-        let Some(snapshot) = core.poll_snapshot(opened) else {
+        let Some(Outgoing { pieces, snapshot }) = core.poll_snapshot(opened) else {
             let is_closed = core.opened(port.1).is_none();
             self.disturb(port.0);
             return is_closed.then_some(()).ok_or_else(|| self.silence(port));
         };
         self.snapshots += 1;
         self.cases[Case::Stall as usize] += u64::from(snapshot.is_stalled);
+        let stops = || snapshot.notice.iter().flat_map(|it| &it.stops);
+        let resumes = pieces.first().map_or(snapshot.body_offset, |it| it.offset) > 0;
+        self.cases[Case::Backlog as usize] += u64::from(stops().any(|it| it.channel.is_none()));
+        self.cases[Case::FullChannel as usize] += u64::from(stops().any(|it| it.channel.is_some()));
+        self.cases[Case::Piece as usize] += pieces.len() as u64;
+        self.cases[Case::Resumed as usize] += u64::from(resumes);
+        (pieces.into_iter()).for_each(|piece| self.post(port, Packet::Piece(piece)));
         if let (Some(adverts), Some(set)) = (&mut self.adverts, &snapshot.update.reachable) {
             adverts[port.0].0 += 1;
             adverts[port.0].1 += set.len() as u64;
@@ -213,7 +251,7 @@ impl World {
     }
 
     /// Hands `port` the next packet of one of its link's connections, old or new.
-    pub(super) fn receive(&mut self, port: Port, pick: u8) {
+    pub(super) fn receive(&mut self, port: Port, pick: u8) -> Result<(), Failure> {
         let (child, way) = self.way_to(port);
         let wire = &mut self.wires[child];
         let count = wire.connections.len();
@@ -222,30 +260,60 @@ impl World {
         let is_ready =
             |it: &Connection| !it.in_flight[way].is_empty() && (pick < 24 || !it.is_broken);
         let Some(index) = order.find(|&it| is_ready(&wire.connections[it])) else {
-            return;
+            return Ok(());
         };
         let connection = &mut wire.connections[index];
         connection.packets_read[way] += 1;
         let (serial, read) = (connection.serial, connection.packets_read[way]);
-        let process = &self.processes[port.0];
+        let (process, is_old) = (&self.processes[port.0], connection.is_old);
         // A socket does not outlive its process.
         let admitted = connection.admitted[way].filter(|it| it.1 == process.incarnation);
         let is_live = process.ends[port.1].serial == Some(serial);
         match (connection.in_flight[way].pop_front(), admitted) {
-            (Some(Packet::Hello(process)), _) if is_live || port.0 != child => {
-                self.admit(port, serial, process);
+            (Some(Packet::Hello(process, kept)), _) if is_live || port.0 != child => {
+                self.admit(port, serial, process, kept, is_old);
             }
-            (Some(Packet::Snapshot(snapshot)), Some((opened, _))) => {
+            (Some(Packet::Piece(piece)), Some((opened, _))) => {
+                self.processes[port.0].core.observe_piece(opened, piece);
+                self.disturb(port.0);
+            }
+            (Some(Packet::Snapshot(mut snapshot)), Some((opened, _))) => {
                 self.late_packets += u64::from(!is_live);
+                if is_old {
+                    self.read_as_old(port.0, &mut snapshot)?;
+                }
                 self.observe(port, opened, *snapshot, read);
             }
             _ => self.late_packets += 1,
         }
         self.wires[child].sweep();
+        Ok(())
     }
 
-    fn admit(&mut self, port: Port, serial: Serial, process_id: u64) {
+    /// A node of the first release sees no notice, and discards a bundle's other parts.
+    fn read_as_old(&mut self, at: usize, snapshot: &mut Snapshot) -> Result<(), Failure> {
+        self.meet(Case::OldLink);
+        snapshot.notice = None;
+        let frames = snapshot.update.view.output.iter();
+        let arriving = frames.filter(|frame| frame.destination.index() == at);
+        let mut messages = arriving.flat_map(|frame| message::in_body(&frame.body));
+        match messages.find(|&it| it != GHOST && self.ledger.entry(it).destination != at) {
+            Some(valid) => Err(self.wronged(at, valid, Breach::Evicted)),
+            None => Ok(()),
+        }
+    }
+
+    fn admit(
+        &mut self,
+        port: Port,
+        serial: Serial,
+        process_id: u64,
+        kept: Option<Kept>,
+        is_old: bool,
+    ) {
         let remote = Remote {
+            is_current: !is_old,
+            kept: kept.filter(|_| !is_old),
             process_id,
             address: String::new(),
             heartbeat_ms: 0,
@@ -261,7 +329,7 @@ impl World {
         if port.0 != child {
             self.hang_up(port);
             self.end(port).serial = Some(serial);
-            self.post(port, Packet::Hello(life));
+            self.greet(port);
         }
         self.end(port).opened = Some(opened);
         if let Some(connection) = self.wires[child].connection(serial) {

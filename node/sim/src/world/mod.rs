@@ -225,7 +225,7 @@ impl World {
         }
     }
 
-    fn meet(&mut self, case: Case) {
+    pub fn meet(&mut self, case: Case) {
         self.cases[case as usize] += 1;
     }
 

@@ -7,10 +7,11 @@ use super::producers::Producer;
 use super::{Case, Task, World, limits};
 use crate::message::{self, CHANNELS, GHOST};
 use crate::notation::wrong_routes;
+use crate::topology::Port;
 use crate::{Breach, Failure};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use snaptree_core::{Core, Effect, Limits, Members, Recovery, Settings, Usage};
-use snaptree_protocol::{Buffer, Firing, NodeId, Rule};
+use snaptree_protocol::{Buffer, Firing, LinkId, NodeId, Rule};
 use std::sync::Arc;
 
 /// Far above a core's other waits, so that those pass without a heartbeat.
@@ -49,6 +50,10 @@ pub(crate) struct Process {
     /// Something has happened since the node's last turn ended.
     pub is_dirty: bool,
     pub is_stalled: bool,
+    /// Nobody reads its first channel.
+    pub is_neglected: bool,
+    /// By link: the bundles that it has taken since its parking last had room.
+    excess_bundles: Vec<u8>,
     /// `None` if it is to be measured anew, and not judged.
     pub usage: Option<Usage>,
     table_changes: u64,
@@ -76,6 +81,7 @@ impl Process {
         let (disk, seed) = (Disk::default(), members.identity().id.0.into());
         Self {
             ends: vec![End::default(); members.identity().neighbours.len()],
+            excess_bundles: vec![0; members.identity().neighbours.len()],
             core: start(members, limits, has_store.then_some(&disk), seed),
             disk,
             producers: Vec::new(),
@@ -84,11 +90,16 @@ impl Process {
             is_awake: true,
             is_dirty: true,
             is_stalled: false,
+            is_neglected: false,
             usage: None,
             table_changes: 0,
             table_is_wrong: false,
             steps_alone: 0,
         }
+    }
+
+    pub fn is_read(&self, consumer: usize) -> bool {
+        !(self.is_neglected && consumer.is_multiple_of(CHANNELS.len()))
     }
 }
 
@@ -101,7 +112,12 @@ impl World {
     }
 
     /// Carries out what the core asks for, and holds it to its bounds.
-    pub(super) fn attend(&mut self, at: usize, rule: Option<Rule>) -> Result<(), Failure> {
+    pub(super) fn attend(&mut self, at: usize) -> Result<(), Failure> {
+        self.carry_out_effects(at)?;
+        self.check_bounds(at, None, None)
+    }
+
+    fn carry_out_effects(&mut self, at: usize) -> Result<(), Failure> {
         while let Some(effect) = self.processes[at].core.poll_effect() {
             match effect {
                 Effect::Commit(changes) => self.give_disk(at, Job::Commit(changes)),
@@ -120,7 +136,7 @@ impl World {
         if process.table_changes != process.core.table_changes() {
             self.note_table(at);
         }
-        self.check_bounds(at, rule)
+        Ok(())
     }
 
     fn give_disk(&mut self, at: usize, job: Job) {
@@ -128,7 +144,13 @@ impl World {
         self.stir(Task::Disk(at));
     }
 
-    fn check_bounds(&mut self, at: usize, rule: Option<Rule>) -> Result<(), Failure> {
+    /// `unpacked` is the link whose bundle `rule` has delivered.
+    fn check_bounds(
+        &mut self,
+        at: usize,
+        rule: Option<Rule>,
+        unpacked: Option<LinkId>,
+    ) -> Result<(), Failure> {
         let process = &mut self.processes[at];
         let (core, mut usage) = (&process.core, process.core.usage());
         if !self.has_stores {
@@ -136,7 +158,20 @@ impl World {
         }
         let before = process.usage.replace(usage).unwrap_or(usage);
         let most_runs = 3 * core.node().degree() + 2 + process.consumers.len();
-        let overgrown = limits::overgrown(&before, &usage, core.limits(), rule)
+        let has_room =
+            |usage| limits::parked_bytes(usage, core.limits()) < core.limits().parking_bytes;
+        let excess = unpacked.filter(|_| !has_room(&before)).map(|link| {
+            self.cases[Case::BundlePastBound as usize] += 1;
+            process.excess_bundles[link] = process.excess_bundles[link].saturating_add(1);
+            process.excess_bundles[link]
+        });
+        if has_room(&usage) {
+            process.excess_bundles.fill(0);
+        }
+        // A fault can make up bundles, and invitations to send them.
+        let is_past_bound = excess > Some(2) && self.ledger.ghosts_allowed == 0;
+        let overgrown = limits::overgrown(&before, &usage, core.limits(), rule, unpacked.is_some())
+            .or(is_past_bound.then_some("parking"))
             .or((usage.fetched_runs > most_runs).then_some("read-ahead"));
         overgrown.map_or(Ok(()), |queue| {
             let name = self.tree.name(at);
@@ -160,7 +195,7 @@ impl World {
             *drawn += 1;
             *drawn
         };
-        let in_ext = core.node().state.ext.clone();
+        let (in_ext, counted) = (core.node().state.ext.clone(), *core.counters());
         let firing = match turn {
             Turn::Agenda => core.step(None, &mut fresh),
             Turn::Only(buffer) => core.step(Some(buffer), &mut fresh),
@@ -173,7 +208,17 @@ impl World {
                 firing.or_else(|| core.step(None, &mut fresh))
             }
         };
-        self.attend(at, firing.map(|firing| firing.rule))?;
+        let counters = *core.counters();
+        self.cases[Case::Gathered as usize] += counters.frames_gathered - counted.frames_gathered;
+        self.cases[Case::Bundle as usize] += counters.bundles_built - counted.bundles_built;
+        let unpacked = match firing.map(|it| it.buffer) {
+            Some(Buffer::In(link)) if counters.bundles_unpacked > counted.bundles_unpacked => {
+                Some(link)
+            }
+            _ => None,
+        };
+        self.carry_out_effects(at)?;
+        self.check_bounds(at, firing.map(|it| it.rule), unpacked)?;
         match firing {
             Some(firing) => self.after_step(at, firing)?,
             None if matches!(turn, Turn::Only(_)) => {}
@@ -199,10 +244,8 @@ impl World {
             return Err(Breach::Restless.because(detail));
         }
         match (firing.rule, firing.buffer) {
-            (Rule::Generate, Buffer::Out(link)) => {
-                let frame = process.core.node().state.links[link].output.iter();
-                let messages = frame.flat_map(|frame| message::in_body(&frame.body));
-                messages.for_each(|message| self.ledger.note_generated(message));
+            (Rule::Generate | Rule::Forward | Rule::TurnBack | Rule::Unpark, Buffer::Out(link)) => {
+                self.note_generated((at, link))?;
             }
             (Rule::Discard | Rule::Evict | Rule::EraseUnsendable, _) => {
                 self.ledger.ghosts_dropped += 1;
@@ -216,6 +259,26 @@ impl World {
                 checked.map_err(|breach| self.wronged(at, GHOST, breach))?;
             }
             _ => {}
+        }
+        Ok(())
+    }
+
+    fn note_generated(&mut self, port: Port) -> Result<(), Failure> {
+        let frame = self.link(port).output.clone();
+        for message in frame.iter().flat_map(|frame| message::in_body(&frame.body)) {
+            if !self.ledger.is_in_outbox(message) {
+                continue;
+            }
+            if let Some(urgent) = self.ledger.urgent_behind(message) {
+                let (message, urgent) = (
+                    self.notation().message(message),
+                    self.notation().message(urgent),
+                );
+                return Err(Breach::Reordered
+                    .because(format!("{message} left before {urgent}, which is urgent")));
+            }
+            self.ledger.note_generated(message);
+            self.cases[Case::Overtook as usize] += u64::from(self.ledger.has_overtaken(message));
         }
         Ok(())
     }
@@ -289,6 +352,7 @@ impl World {
         let seed = process.incarnation << 32 | at as u64;
         process.core = start(members, limits, Some(&process.disk), seed);
         process.usage = None;
+        process.excess_bundles.fill(0);
         self.note_table(at);
     }
 }

@@ -24,6 +24,7 @@ pub(crate) struct Load {
     /// Of each payload, in 255ths of the node's `max_payload`.
     pub size: u8,
     pub channel: u8,
+    pub is_urgent: bool,
 }
 
 impl Load {
@@ -32,6 +33,7 @@ impl Load {
         count: 1,
         size: 0,
         channel: 0,
+        is_urgent: false,
     };
 }
 
@@ -87,7 +89,11 @@ impl World {
                 None => ((to + offset) % self.tree.len(), offset / 2),
             };
             let channel = channel % CHANNELS.len();
-            batch.extend(self.ledger.issue((from, index), to, channel, size_bytes));
+            let is_urgent = load.is_urgent && offset != 1;
+            batch.extend(
+                self.ledger
+                    .issue((from, index), to, (channel, is_urgent), size_bytes),
+            );
             self.cases[Case::SentToSelf as usize] += u64::from(from == to);
         }
         self.processes[from].producers[index]
@@ -109,14 +115,23 @@ impl World {
                 let entry = self.ledger.offer(message);
                 let key = producer.has_keys().then_some(entry.key.to_be_bytes());
                 let payload = message::payload(message, entry.size_bytes);
-                (entry.destination, entry.channel, key, payload)
+                (
+                    entry.destination,
+                    entry.channel,
+                    entry.is_urgent,
+                    key,
+                    payload,
+                )
             }));
-            let requests = fields.iter().map(|(to, channel, key, payload)| Request {
-                destination: self.tree.member_name(*to).as_bytes(),
-                channel: CHANNELS[*channel].as_bytes(),
-                idempotency_key: key.as_ref().map_or(&[], |key| key),
-                payload,
-            });
+            let requests = fields
+                .iter()
+                .map(|(to, channel, is_urgent, key, payload)| Request {
+                    destination: self.tree.member_name(*to).as_bytes(),
+                    channel: CHANNELS[*channel].as_bytes(),
+                    idempotency_key: key.as_ref().map_or(&[], |key| key),
+                    is_urgent: *is_urgent,
+                    payload,
+                });
             let requests = Requests::copied(&Vec::from_iter(requests));
             let (call, must_wait) =
                 (process.core).send(requests, producer.manner != Manner::Single);

@@ -124,21 +124,56 @@ fn without_turns_a_waiting_sender_starves() {
     simulator_finds(Flaw::NewestSenderFirst, Breach::Starved);
 }
 
-/// About one run in half a million has other INs refill parking for long enough.
 #[test]
-fn a_frame_that_waits_for_all_of_parking_starves() {
-    let play = || run(&Settings::default(), 496_282).map_err(|failure| failure.breach);
-    assert_eq!(
-        flaw::with(Flaw::ParkingHoldsEveryIn, play),
-        Err(Breach::Starved)
+fn a_frame_need_not_wait_for_what_other_links_have_parked() {
+    scenario_finds(
+        Flaw::ParkingHoldsEveryIn,
+        "parked-by-another-link",
+        Breach::Unexpected,
     );
-    assert!(play().is_ok());
 }
 
-/// A corrupted session holds a wrong advert that has the digest of the true one.
 #[test]
-fn an_advert_with_a_colliding_digest_is_mended() {
-    run(&Settings::default(), 887_764).unwrap();
+fn garbage_that_is_joined_hides_valid_messages() {
+    simulator_finds(Flaw::GarbageIsJoined, Breach::Lost);
+}
+
+#[test]
+fn a_bundle_needs_an_invitation_and_must_then_be_taken() {
+    simulator_finds(Flaw::BundleNeedsNoRoom, Breach::Overfull);
+    simulator_finds(Flaw::BundleCanBeRefused, Breach::Deadlock);
+}
+
+#[test]
+fn a_bundle_that_meets_an_old_node_loses_its_other_parts() {
+    simulator_finds(Flaw::BundleMeetsOldNode, Breach::Evicted);
+}
+
+#[test]
+fn a_slow_link_holds_up_others_unless_frames_step_aside_and_are_pushed_back() {
+    simulator_finds(Flaw::NoSteppingAside, Breach::NotIsolated);
+    simulator_finds(Flaw::NoPushBack, Breach::NotIsolated);
+}
+
+#[test]
+fn stops_that_go_both_ways_or_end_in_silence_last_for_ever() {
+    simulator_finds(Flaw::PushBackGoesBothWays, Breach::Deadlock);
+    simulator_finds(Flaw::StopEndsInSilence, Breach::Deadlock);
+}
+
+#[test]
+fn without_shares_an_unread_channel_stops_the_others() {
+    simulator_finds(Flaw::ChannelsShareFate, Breach::NotIsolated);
+}
+
+#[test]
+fn an_urgent_message_that_waits_in_line_is_noticed() {
+    simulator_finds(Flaw::UrgentWaits, Breach::Reordered);
+}
+
+#[test]
+fn pieces_of_another_frame_destroy_a_message() {
+    simulator_finds(Flaw::PiecesIgnoreColour, Breach::Lost);
 }
 
 #[test]

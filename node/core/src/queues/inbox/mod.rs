@@ -7,7 +7,9 @@ mod offers;
 pub use consumer::{MAX_RESPONSE_BYTES, Offer, Polled, Subscription};
 pub use entry::ConsumerId;
 
+use super::class::{Class, Origin};
 use super::lanes::Waiting;
+use super::sums::Sums;
 use crate::batch::{self, Batch};
 use crate::journal::{Journal, Key, Record, kind};
 use consumer::Consumer;
@@ -17,8 +19,8 @@ use std::sync::Arc;
 
 #[derive(Clone, Default)]
 struct Channel {
-    /// The entries that may have a message for a consumer, oldest first.
-    offerable: BTreeSet<u64>,
+    /// The entries that may have a message for a consumer, by rank: urgent first, then by id.
+    offerable: BTreeSet<(bool, u64)>,
     /// Whose turn it is comes first.
     consumers: VecDeque<ConsumerId>,
     cost_bytes: usize,
@@ -37,6 +39,7 @@ pub struct Inbox {
     unrevealed: BTreeSet<ConsumerId>,
     /// Entries whose progress has changed since it was journalled.
     progressed: BTreeSet<u64>,
+    pub by_claim: Sums<(Class, Origin)>,
     cost_bytes: usize,
 }
 
@@ -54,9 +57,10 @@ impl Inbox {
 
     pub fn add(&mut self, channel: &str, record: Waiting) {
         let (name, channel) = self.stir(channel);
-        channel.offerable.insert(record.key.id);
+        channel.offerable.insert(record.rank());
         channel.cost_bytes += record.cost_bytes();
         self.cost_bytes += record.cost_bytes();
+        (self.by_claim).add((record.class, record.origin), record.cost_bytes());
         let entry = Entry {
             record,
             channel: name,
@@ -70,7 +74,7 @@ impl Inbox {
     pub fn is_soon_consumed(&self, batch: &Batch) -> bool {
         let keeps_up =
             |channel: &Channel| !channel.consumers.is_empty() && channel.cost_bytes < 8 << 20;
-        batch.bytes.len() >= 64 << 10
+        batch.bytes.len() >= batch::USUAL_BYTES / 2
             && (self.channels.get(batch.header.channel)).is_some_and(keeps_up)
     }
 
@@ -126,10 +130,12 @@ impl Inbox {
                 consumer.release(entry.share_bytes());
             }
         }
-        self.cost_bytes -= entry.record.cost_bytes();
+        let record = entry.record;
+        self.cost_bytes -= record.cost_bytes();
+        (self.by_claim).subtract((record.class, record.origin), record.cost_bytes());
         let (_, channel) = self.stir(&entry.channel);
-        channel.offerable.remove(&id);
-        channel.cost_bytes -= entry.record.cost_bytes();
+        channel.offerable.remove(&record.rank());
+        channel.cost_bytes -= record.cost_bytes();
         true
     }
 

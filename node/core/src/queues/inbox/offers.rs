@@ -27,10 +27,14 @@ impl Inbox {
         };
         self.unrevealed.remove(&id);
         let mut returned = Vec::new();
-        for (&entry_id, entry) in self.entries.iter_mut().take_while(|_| consumer.unacked > 0) {
+        for entry in self
+            .entries
+            .values_mut()
+            .take_while(|_| consumer.unacked > 0)
+        {
             for holder in entry.holders.iter_mut().filter(|holder| **holder == id) {
                 *holder = NOBODY;
-                returned.push(entry_id);
+                returned.push(entry.record.rank());
             }
         }
         returned.dedup();
@@ -77,7 +81,7 @@ impl Inbox {
         has_news
     }
 
-    /// Offers the channel's oldest entry to the first consumer in turn that has room.
+    /// Offers the channel's first entry to the first consumer in turn that has room.
     fn offer_once(
         &mut self,
         name: &str,
@@ -86,7 +90,7 @@ impl Inbox {
         counters: &mut Counters,
     ) -> Option<()> {
         let channel = self.channels.get_mut(name)?;
-        let entry_id = *channel.offerable.first()?;
+        let rank @ (_, entry_id) = *channel.offerable.first()?;
         let has_room = |id| (self.consumers.get(id)).is_some_and(|it| it.has_room(commit));
         let turn = channel.consumers.iter().position(has_room)?;
         let entry = self.entries.get_mut(&entry_id)?;
@@ -94,7 +98,7 @@ impl Inbox {
         let id = channel.consumers[turn];
         channel.consumers.rotate_left(turn + 1);
         if (self.consumers.get_mut(&id)?).take_from(entry, bytes, commit, counters) {
-            channel.offerable.remove(&entry_id);
+            channel.offerable.remove(&rank);
         }
         self.unrevealed.insert(id);
         self.note_progress(entry_id, journal);
@@ -122,13 +126,13 @@ impl Inbox {
         polled
     }
 
-    /// For each consumer, the records that it could be offered, oldest first.
+    /// For each consumer, the records that it could be offered, in order.
     pub fn next_offerable(&self) -> impl Iterator<Item = impl Iterator<Item = Waiting>> {
         let consumers = self.consumers.values();
         let channels = consumers.filter_map(|consumer| self.channels.get(&consumer.channel));
         channels.map(|channel| {
             let ids = channel.offerable.iter();
-            ids.filter_map(|id| Some(self.entries.get(id)?.record))
+            ids.filter_map(|(_, id)| Some(self.entries.get(id)?.record))
         })
     }
 }

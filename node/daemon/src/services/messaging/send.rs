@@ -37,6 +37,7 @@ fn index(bytes: &Bytes, submissions: &[Submission]) -> Requests {
         payload: it.payload,
         channel: it.channel.as_bytes(),
         idempotency_key: it.idempotency_key.as_bytes(),
+        is_urgent: it.urgent,
     });
     Requests::within(bytes.clone(), requests)
 }
