@@ -1,18 +1,23 @@
 """Runs snaptree and its peers on the same chain of four servers, interleaved, and gives ratios.
 
 No system uses TLS. Each run has fresh servers and one client process with one thread. Each system's
-window and batch are the best of a few, found by trial before the runs.
+window and batch are the best of a few, found by trial before the runs. Then snaptree and NATS each
+cross long, slow and flaky lines once.
 """
 
 import argparse
 import json
+import os
 import subprocess
 import sys
+import tempfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
 import brokers
+import lines
 from local_cluster import (
     Json,
     Snaptree,
@@ -59,14 +64,29 @@ OURS = {
     "snaptree-sync": ("sync", ["--keys"]),
     "snaptree-sync-no-keys": ("sync", []),
 }
+# The same nodes, through a client on the generated types in place of `snaptree bench`.
+GENERATED = {
+    "generated": ("memory", "snaptree"),
+    "generated-write": ("write", "snaptree-keys"),
+    "generated-sync": ("sync", "snaptree-keys"),
+}
+# `generated-write`, with the time of one fsync added for each node.
+FLOOR = "write-and-fsyncs"
 RATIOS = {
     "small_vs_nats": Ratio("small", "snaptree", "nats", ">= 3"),
     "large_vs_nats": Ratio("large", "snaptree", "nats", ">= 1.25"),
     "large_vs_relay": Ratio("large", "snaptree", "relay", ">= 0.8"),
     "durable_vs_jetstream": Ratio("small", "snaptree-sync", "jetstream", ">= 10"),
     "latency_vs_mosquitto": Ratio("latency", "snaptree", "mosquitto", "<= 1"),
+    "generated_small_vs_nats": Ratio("small", "generated", "nats", ">= 3"),
+    "generated_large_vs_nats": Ratio("large", "generated", "nats", ">= 3"),
+    "generated_durable_vs_jetstream": Ratio(
+        "small", "generated-sync", "jetstream", ">= 10"
+    ),
+    "large_durable_vs_jetstream": Ratio("large", "generated-sync", "jetstream", ">= 3"),
+    "sync_latency_vs_floor": Ratio("latency", "generated-sync", FLOOR, "<= 1.2"),
 }
-SYSTEMS = [*OURS, *brokers.STARTERS]
+SYSTEMS = [*OURS, *GENERATED, FLOOR, *brokers.STARTERS]
 EVERY_CASE = [f"{work}/{system}" for work in WORKS for system in SYSTEMS]
 USUAL_CASES = [
     *(
@@ -76,6 +96,8 @@ USUAL_CASES = [
     ),
     *("small/snaptree-write", "small/snaptree-sync", "small/jetstream"),
     *("latency/snaptree-sync", "latency/jetstream"),
+    *RATIOS,
+    *lines.CASES,
 ]
 
 
@@ -122,6 +144,42 @@ def measure_ours(
         return figures(report, idle_mib, cluster.pid("n1"))
 
 
+def run_client(
+    name: str, ends: list[str], work: str, tuning: Tuning, seconds: float
+) -> Json:
+    arguments = [
+        brokers.CLIENT,
+        name,
+        *ends,
+        WORKS[work].payload_bytes,
+        *tuning,
+        seconds,
+    ]
+    client = subprocess.Popen(
+        list(map(str, arguments)),
+        stdout=subprocess.PIPE,
+        text=True,
+        env=brokers.PEER_ENVIRONMENT,
+    )
+    try:
+        return report_of(client)
+    except RuntimeError as error:
+        if client.returncode == STALLED_EXIT_CODE and name in brokers.STARTERS:
+            raise Stalled from error
+        raise
+
+
+def measure_generated(
+    snaptree: Snaptree, system: str, work: str, tuning: Tuning, seconds: float
+) -> dict[str, float]:
+    storage, client = GENERATED[system]
+    with snaptree.cluster("chain:4", storage) as cluster:
+        idle_mib = memory_mib(cluster.pid("n1"))
+        ends = [cluster.nodes()[name]["address"] for name in ("n0", "n3")]
+        report = run_client(client, ends, work, tuning, seconds)
+        return figures(report, idle_mib, cluster.pid("n1"))
+
+
 def measure_peer(
     peer: str, work: str, tuning: Tuning, seconds: float
 ) -> dict[str, float]:
@@ -129,22 +187,21 @@ def measure_peer(
         relay_pid = chain.servers[1].pid
         idle_mib = memory_mib(relay_pid)
         ends = [f"127.0.0.1:{port}" for port in (chain.publish_port, chain.ports[3])]
-        command = map(
-            str,
-            [brokers.CLIENT, peer, *ends, WORKS[work].payload_bytes, *tuning, seconds],
+        return figures(
+            run_client(peer, ends, work, tuning, seconds), idle_mib, relay_pid
         )
-        client = subprocess.Popen(
-            list(command),
-            stdout=subprocess.PIPE,
-            text=True,
-            env=brokers.PEER_ENVIRONMENT,
-        )
-        try:
-            return figures(report_of(client), idle_mib, relay_pid)
-        except RuntimeError as error:
-            if client.returncode == STALLED_EXIT_CODE:
-                raise Stalled from error
-            raise
+
+
+def fsync_us() -> float:
+    """The median time to append a page and sync it, where the nodes have their stores."""
+    times = []
+    with tempfile.TemporaryFile(buffering=0) as file:
+        for _ in range(200):
+            file.write(bytes(4096))
+            began = time.perf_counter()
+            os.fsync(file.fileno())
+            times.append(time.perf_counter() - began)
+    return median(times) * 1e6
 
 
 def measure(
@@ -153,6 +210,12 @@ def measure(
     work, system = case.split("/")
     if system in OURS:
         return measure_ours(snaptree, system, work, tuning, seconds)
+    if system in GENERATED:
+        return measure_generated(snaptree, system, work, tuning, seconds)
+    if system == FLOOR:
+        floor = measure_generated(snaptree, "generated-write", work, tuning, seconds)
+        floor["p50_us"] += brokers.SERVERS * fsync_us()
+        return floor
     return measure_peer(system, work, tuning, seconds)
 
 
@@ -254,6 +317,9 @@ def print_tables(report: Json) -> None:
         print(
             f"| {name} | {ratio:.2f} | {min(by_run):.2f} to {max(by_run):.2f} | {RATIOS[name].goal} |"
         )
+    print("\n| Over a line | snaptree | NATS core | Goal |\n|---|---|---|---|")
+    for name, row in report["lines"].items():
+        print(f"| {name} | {row['snaptree']:.2f} | {row['nats']:.2f} | {row['goal']} |")
 
 
 def main() -> None:
@@ -269,9 +335,9 @@ def main() -> None:
         "--only",
         nargs="+",
         action="extend",
-        choices=[*RATIOS, *EVERY_CASE],
+        choices=[*RATIOS, *lines.CASES, *EVERY_CASE],
         metavar="CASE",
-        help=f"a ratio ({', '.join(RATIOS)}), or WORK/SYSTEM of ({', '.join(WORKS)}) and ({', '.join(SYSTEMS)})",
+        help=f"a ratio ({', '.join(RATIOS)}), a line ({', '.join(lines.CASES)}), or WORK/SYSTEM of ({', '.join(WORKS)}) and ({', '.join(SYSTEMS)})",
     )
     parser.add_argument("--json", action="store_true")
     args = parser.parse_args()
@@ -282,7 +348,11 @@ def main() -> None:
         chosen |= {f"{ratio.work}/{ratio.ours}", f"{ratio.work}/{ratio.theirs}"}
     clean_up_on_sigterm()
     cases = [case for case in EVERY_CASE if case in chosen]
-    report = compare(choose_binary(args.binary), cases, args.runs, args.seconds)
+    snaptree = choose_binary(args.binary)
+    report = compare(snaptree, cases, args.runs, args.seconds)
+    report["lines"] = lines.compare(
+        snaptree, [case for case in lines.CASES if case in chosen]
+    )
     if args.json:
         print(json.dumps(report, indent=2))
     else:

@@ -5,7 +5,7 @@ use anyhow::{Context, Result, bail, ensure};
 use bytes::{BufMut, BytesMut};
 use std::fmt::Write;
 
-const CONNECT: &[u8] =
+pub const CONNECT: &[u8] =
     b"CONNECT {\"verbose\":false,\"pedantic\":false,\"headers\":true,\"echo\":false}\r\n";
 /// The stream and the consumer that `brokers.py` makes on the last server.
 const PULL: &str = "$JS.API.CONSUMER.MSG.NEXT.S3.C";
