@@ -193,10 +193,14 @@ def measure_peer(
 
 
 def fsync_us() -> float:
-    """The median time to append a page and sync it, where the nodes have their stores."""
+    """The median time to append a page and sync it, where the nodes have their stores.
+
+    Like a node with one message at a time, it leaves the disk idle in between.
+    """
     times = []
     with tempfile.TemporaryFile(buffering=0) as file:
         for _ in range(200):
+            time.sleep(0.003)
             file.write(bytes(4096))
             began = time.perf_counter()
             os.fsync(file.fileno())

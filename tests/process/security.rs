@@ -1,5 +1,6 @@
 //! Certificates, tokens and limits, against real nodes.
 
+use crate::field_reports::proxy::Proxy;
 use crate::support::{
     TestCluster, assert_exactly_once, command, finish, request, run, soon, wait_for,
 };
@@ -371,4 +372,20 @@ async fn another_protocol_or_a_huge_request_is_refused_and_the_node_goes_on() {
         "{refused}"
     );
     cluster.assert_all_pairs_deliver(5).await;
+}
+
+#[tokio::test]
+async fn a_handshake_that_trickles_past_its_timeout_is_not_cut() {
+    let secrets = Secrets::new().await;
+    let (cluster, proxy) = Proxy::start("chain:2", "n1", |config| {
+        config.links.tls = Some(secrets.tls(&config.name));
+        config.links.handshake_timeout_ms = 1000;
+    })
+    .await;
+    // Each side's certificate alone takes about that long.
+    proxy.throttle(6000);
+    let before = cluster.status("n1").await.links[0].connections;
+    proxy.cut();
+    let is_back = |status: &NodeStatus| status.links[0].up && status.links[0].connections > before;
+    cluster.wait_for_status("n1", "it is back", is_back).await;
 }

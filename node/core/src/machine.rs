@@ -193,8 +193,9 @@ impl Core {
         self.serve_resends();
         self.serve_lines();
         self.catch_up();
-        self.advertise();
+        // A frame goes before the adverts, which may be for a hundred neighbours.
         self.commit_if_due();
+        self.advertise();
         self.announce_stall();
         self.fetch_if_due();
     }

@@ -15,6 +15,8 @@ const QUEUE_BYTES: u32 = 32 << 10;
 const PACKET_BYTES: usize = 1400;
 const UNLIMITED_READ_BYTES: usize = 256 << 10;
 const MAX_CHUNKS_IN_FLIGHT: usize = 4096;
+/// tokio's timers fire about this late.
+const TIMER_LAG: Duration = Duration::from_millis(1);
 
 static CARRIED_BYTES: AtomicU64 = AtomicU64::new(0);
 
@@ -104,8 +106,8 @@ impl Line {
         };
         let write = async move {
             while let Some((due, chunk)) = in_flight.recv().await {
-                if due > Instant::now() {
-                    sleep_until(due).await;
+                if due > Instant::now() + TIMER_LAG {
+                    sleep_until(due - TIMER_LAG).await;
                 }
                 to.write_all(&chunk).await?;
                 CARRIED_BYTES.fetch_add(chunk.len() as u64, Relaxed);

@@ -56,21 +56,23 @@ impl Proxy {
         tweak: impl FnMut(&mut Config),
     ) -> (TestCluster, Self) {
         let cluster = TestCluster::planned(tree, tweak);
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let mut target = listener.local_addr().unwrap().to_string();
-        let reroute = |config: &mut Config| {
-            std::mem::swap(&mut config.parent.as_mut().unwrap().address, &mut target)
-        };
+        let target = cluster.config(child).unwrap().parent.unwrap().address;
+        let (address, proxy) = Self::before(target).await;
+        let reroute = |config: &mut Config| config.parent.as_mut().unwrap().address = address;
         cluster.reconfigure(child, reroute).unwrap();
+        cluster.start().await.unwrap();
+        (cluster, proxy)
+    }
+
+    /// Returns its own address too. Whoever dials that is the child.
+    pub async fn before(target: String) -> (String, Self) {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap().to_string();
         let (shared, stop) = (Arc::<Shared>::default(), CancellationToken::new());
         let accepting = accept(listener, target, shared.clone(), stop.clone());
         tokio::spawn(stop.clone().run_until_cancelled_owned(accepting));
-        let proxy = Self {
-            shared,
-            _stop: stop.drop_guard(),
-        };
-        cluster.start().await.unwrap();
-        (cluster, proxy)
+        let _stop = stop.drop_guard();
+        (address, Self { shared, _stop })
     }
 
     pub fn latest(&self) -> Arc<Connection> {

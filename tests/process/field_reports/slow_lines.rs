@@ -1,7 +1,7 @@
 //! Lines that are slow, metered, or reset again and again.
 
 use super::{link, noise, proxy::Proxy};
-use crate::support::{finish, wait_until};
+use crate::support::{TestCluster, command, finish, wait_until};
 
 #[tokio::test]
 async fn a_message_that_outlasts_every_connection_goes_on_from_where_it_was_cut() {
@@ -89,4 +89,43 @@ async fn lines_of_json_take_a_fifth_of_their_size_unless_either_end_says_no() {
             "{share}"
         );
     }
+}
+
+#[tokio::test]
+async fn a_consumer_on_a_slow_line_is_kept_and_a_silent_one_is_dropped() {
+    let cluster = TestCluster::start("chain:2").await;
+    let behind_a_proxy = async |name: &str| {
+        let (address, proxy) =
+            Proxy::before(cluster.node(name).address().unwrap().to_owned()).await;
+        let recv = command(&["recv", "--address", &address, "--count=1", "--raw"]);
+        (recv, proxy)
+    };
+    let slow = async {
+        // It takes 45 s, and every ping waits behind it.
+        let (payload, (mut recv, proxy)) = (vec![b'x'; 90_000], behind_a_proxy("n0").await);
+        proxy.throttle(16_000);
+        cluster.send("n0", "n0", &payload).await;
+        assert!(finish(&mut recv, b"").await.success().as_bytes() == payload);
+        assert_eq!(
+            cluster
+                .status("n0")
+                .await
+                .counters
+                .unwrap()
+                .messages_redelivered,
+            0
+        );
+    };
+    let silent = async {
+        let (mut recv, proxy) = behind_a_proxy("n1").await;
+        let _running = recv.spawn().unwrap();
+        cluster
+            .wait_for_status("n1", "it reads", |it| !it.queues.is_empty())
+            .await;
+        proxy.set_black_hole(true);
+        cluster
+            .wait_for_status("n1", "it is dropped", |it| it.queues.is_empty())
+            .await;
+    };
+    tokio::join!(slow, silent);
 }

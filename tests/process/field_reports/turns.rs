@@ -119,3 +119,18 @@ async fn urgent_messages_overtake_in_the_outbox_in_parking_and_in_the_inbox() {
         [b"1", b"2", b"3"]
     );
 }
+
+#[tokio::test]
+async fn a_channel_that_is_left_just_below_the_limit_does_not_stay_full() {
+    let cluster = small_queues("chain:2").await;
+    for number in 0..11 {
+        cluster.send("n0", "n1", numbered(number, 100_000)).await;
+    }
+    cluster
+        .wait_for_status("n0", "n1 is full", |it| it.full == ["n1"])
+        .await;
+    cluster.receive("n1", 1).await;
+    cluster
+        .wait_for_status("n0", "n1 has room", |it| it.full.is_empty())
+        .await;
+}

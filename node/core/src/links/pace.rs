@@ -5,7 +5,7 @@ use snaptree_protocol::Colour;
 use std::time::Duration;
 
 /// A line is idle for a round trip after each frame, so this many make for over 90% of its rate.
-const ROUND_TRIPS_A_FRAME: u32 = 15;
+const ROUND_TRIPS_A_FRAME: u32 = 12;
 /// Less would be at the mercy of a busy machine, and more would hold up what comes next.
 const SHORTEST_FRAME: Duration = Duration::from_millis(200);
 const LONGEST_FRAME: Duration = Duration::from_secs(2);

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 /// How long a frame may keep an IN from others, beside the time that the disks need.
 const PATIENCE: Duration = Duration::from_millis(25);
+const MOST_PATIENCE: Duration = Duration::from_millis(100);
 
 /// A probe that has left, and how much of a frame went before it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -57,7 +58,7 @@ impl Core {
     }
 
     fn patience(&self) -> Duration {
-        PATIENCE + 2 * self.commits.last_took
+        (PATIENCE + 2 * self.commits.last_took).min(MOST_PATIENCE)
     }
 
     /// Notes when OUT is filled, and when it is free again.
@@ -114,10 +115,12 @@ impl Core {
         let way = match limits.parking_bytes {
             0 => Way {
                 frame_bytes: limits.max_frame_bytes,
+                most_bytes: limits.max_frame_bytes,
                 ..Way::default()
             },
             _ => Way {
                 frame_bytes: (port.pace.frame_bytes(limits.max_frame_bytes)).min(asked_bytes),
+                most_bytes: limits.max_frame_bytes.min(asked_bytes),
                 is_slow: port.pace.is_slow,
                 takes_bundles: heard.is_some_and(|it| it.invites_bundles()),
             },

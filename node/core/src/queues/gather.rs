@@ -16,8 +16,9 @@ const RIDERS_BYTES: usize = 4 << 10;
 /// What the rules need to know of a link. Whoever changes it must wake them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Way {
-    /// What a frame for it should hold.
+    /// What a frame for it should hold, and what it may hold if batches do not add up to that.
     pub frame_bytes: usize,
+    pub most_bytes: usize,
     /// A frame that waited for it in an IN would hold up others for too long.
     pub is_slow: bool,
     pub takes_bundles: bool,
@@ -27,6 +28,7 @@ struct Cargo {
     destination: NodeId,
     parts: Vec<Bytes>,
     size_bytes: usize,
+    goal_bytes: usize,
     most_bytes: usize,
     may_bundle: bool,
     is_bundle: bool,
@@ -45,7 +47,11 @@ impl Queues {
             destination: first.destination,
             parts: vec![first.body],
             size_bytes,
-            most_bytes: way.frame_bytes.max(with_riders(size_bytes)).min(max_bytes),
+            goal_bytes: way.frame_bytes.max(with_riders(size_bytes)).min(max_bytes),
+            most_bytes: match size_bytes < way.frame_bytes {
+                true => way.most_bytes.min(way.frame_bytes + batch::USUAL_BYTES),
+                false => 0,
+            },
             may_bundle: way.takes_bundles,
             is_bundle: false,
             is_joinable: is_generated.then_some(true),
@@ -59,7 +65,8 @@ impl Queues {
         let has_urgent = || cargo.parts.iter().any(|it| Class::of_body(it).is_urgent);
         self.was_cut_short[link] = way.is_slow && !self.was_cut_short[link] && has_urgent();
         if self.was_cut_short[link] {
-            cargo.most_bytes = cargo.most_bytes.min(with_riders(cargo.size_bytes));
+            cargo.goal_bytes = cargo.goal_bytes.min(with_riders(cargo.size_bytes));
+            cargo.most_bytes = 0;
         }
         for source in sources.in_turn() {
             match source {
@@ -115,7 +122,8 @@ impl Queues {
                     passed_over += 1;
                 }
             }
-            if passed_over > self.members.names().len().max(chosen.len()) {
+            if cargo.room_bytes() == 0 || passed_over > self.members.names().len().max(chosen.len())
+            {
                 break;
             }
         }
@@ -192,7 +200,10 @@ impl Queues {
 
 impl Cargo {
     fn room_bytes(&self) -> usize {
-        self.most_bytes.saturating_sub(self.size_bytes)
+        match self.size_bytes < self.goal_bytes {
+            true => self.goal_bytes.max(self.most_bytes) - self.size_bytes,
+            false => 0,
+        }
     }
 
     fn has_room(&self, destination: NodeId, size_bytes: usize) -> bool {

@@ -25,7 +25,7 @@ const CACHE_KIB: u64 = 3 << 10;
 /// A record that is deleted before the next checkpoint is written only once.
 const CHECKPOINT_BYTES: u64 = 8 * MIB;
 /// Larger values are written straight into their pages, which saves two copies.
-const DIRECT_WRITE_BYTES: usize = 64 << 10;
+const DIRECT_WRITE_BYTES: usize = 32 << 10;
 /// Free space that is not worth giving back, and the most that one call gives back.
 const IDLE_SLACK_AND_STEP_BYTES: (u64, u64) = (MIB / 4, 64 * MIB);
 const BUSY_SLACK_AND_STEP_BYTES: (u64, u64) = (48 * MIB, 16 * MIB);
