@@ -230,3 +230,23 @@ fn the_manual_lists_every_key() {
     let example: Config = toml::from_str(include_str!("../../deploy/systemd/node.toml")).unwrap();
     assert_listed(&toml::Table::try_from(example).unwrap());
 }
+
+#[tokio::test]
+async fn a_data_directory_without_a_storage_mode_is_warned_of() {
+    let cluster = TestCluster::planned("chain:2", |_| ());
+    let path = cluster.dir().join("nodes/n0/node.toml");
+    let text = std::fs::read_to_string(&path).unwrap();
+    std::fs::write(&path, text.replace("storage = \"memory\"\n", "")).unwrap();
+    let warning = "`data_dir` is set but `storage` is not";
+    let check = cluster
+        .run(&["node", "--check", "--config", path.to_str().unwrap()])
+        .await;
+    assert!(
+        check.code == Some(0) && check.stderr.contains(warning),
+        "{check:?}"
+    );
+    cluster.start().await.unwrap();
+    cluster.wait_for_log("n0", warning).await;
+    assert!(cluster.status("n0").await.problems[0].contains(warning));
+    assert_eq!(cluster.status("n1").await.problems, [""; 0]);
+}

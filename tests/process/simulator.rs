@@ -72,3 +72,16 @@ async fn a_search_says_whether_it_finished() {
     assert_eq!(stopped.code, Some(1));
     assert!(stopped.stdout.contains("STOPPED at the limit"));
 }
+
+#[tokio::test]
+async fn the_built_in_scenarios_are_listed_and_run_by_name() {
+    let listed = run(&["sim", "--scenarios", "--json"]).await.json();
+    let listed = listed["scenarios"].as_array().unwrap();
+    let names = std::collections::BTreeSet::from_iter(listed.iter().map(|it| it["name"].as_str()));
+    assert!(names.len() == listed.len() && names.contains(&Some("sub-cycle")));
+    assert!(listed.iter().all(|it| it["about"] != ""));
+    for name in ["full-cycle", "full-cycle.scenario"] {
+        let story = run(&["sim", "--scenario", name]).await.success();
+        assert!(story.contains("passed: 4 valid messages"), "{story}");
+    }
+}

@@ -33,6 +33,7 @@ pub fn run(args: Args) -> Outcome {
     let config = Config::load(&args.config)?;
     if args.check {
         transport::check(&config)?;
+        (config.warnings.iter()).for_each(|warning| eprintln!("warning: {warning}"));
         println!(
             "{}: the config of {} is valid",
             args.config.display(),

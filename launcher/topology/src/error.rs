@@ -24,6 +24,11 @@ impl Error {
         }
     }
 
+    pub(crate) fn and(mut self, more: &str) -> Self {
+        self.cause += more;
+        self
+    }
+
     pub(crate) fn in_file(self, file: &str) -> Self {
         let file = Some(file.to_owned());
         Self { file, ..self }

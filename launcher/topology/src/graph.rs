@@ -71,7 +71,7 @@ impl Graph {
 
     /// A blank label leaves the node as it is.
     pub fn label(&mut self, node: usize, label: &str) {
-        let label = naming::tidy(label);
+        let label = naming::tidy(&naming::without_markup(label));
         if !label.is_empty() {
             self.nodes[node].label = label;
         }
@@ -151,8 +151,20 @@ impl Graph {
             return Err(Error::new("there are no nodes in it"));
         }
         let is_damaged = |node: &&Node| node.label.contains(char::REPLACEMENT_CHARACTER);
-        self.nodes.iter().find(is_damaged).map_or(Ok(()), |node| {
-            let label = quoted(&node.label);
+        let ids = self
+            .ids
+            .iter()
+            .filter(|(id, _)| id.contains(char::REPLACEMENT_CHARACTER));
+        let by_id = ids
+            .min_by_key(|(_, node)| **node)
+            .map(|(id, &node)| (id, &self.nodes[node]));
+        let by_label = self
+            .nodes
+            .iter()
+            .find(is_damaged)
+            .map(|node| (&node.label, node));
+        by_label.or(by_id).map_or(Ok(()), |(label, node)| {
+            let label = quoted(label);
             let cause = format!("{label} has lost a character to a wrong encoding; retype it");
             Err(Error::at(node.line, cause))
         })

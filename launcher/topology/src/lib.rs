@@ -58,8 +58,12 @@ pub fn load(spec: &str, options: &Options) -> Result<Loaded, Error> {
             generate::FORMS
         )));
     }
-    let text = text::read(path, MAX_FILE_BYTES, options.encoding.as_deref())?;
-    formats::parse(&text, path)
-        .and_then(|graph| graph.into_tree(options))
-        .map_err(|error| error.in_file(spec))
+    let parse = |text: &str| formats::parse(text, path)?.into_tree(options);
+    match text::read(path, MAX_FILE_BYTES, options.encoding.as_deref()) {
+        Ok(text) => parse(&text).map_err(|error| error.in_file(spec)),
+        // What cannot be read may all be in remarks. A name or an id that has any is refused.
+        Err(error) => {
+            (error.lossy_text().and_then(|text| parse(text).ok())).ok_or_else(|| error.into())
+        }
+    }
 }

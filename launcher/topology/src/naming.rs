@@ -1,6 +1,7 @@
 //! Turns labels into distinct, usable names.
 
 use snaptree_text::names::{self, MAX_NAME_BYTES, is_name_char};
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use unicode_normalization::UnicodeNormalization;
 
@@ -14,6 +15,25 @@ pub(crate) fn tidy(label: &str) -> String {
     };
     let composed: String = label.chars().filter(|&c| !is_invisible(c)).nfc().collect();
     composed.split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+/// The text of a label that is HTML, as yEd's may be.
+pub(crate) fn without_markup(label: &str) -> Cow<'_, str> {
+    if !(label.trim_start().get(..6)).is_some_and(|start| start.eq_ignore_ascii_case("<html>")) {
+        return label.into();
+    }
+    let mut text = String::new();
+    for (tag, after) in label.split('<').filter_map(|part| part.split_once('>')) {
+        let name = tag
+            .trim_start_matches('/')
+            .split([' ', '/'])
+            .next()
+            .unwrap_or(tag);
+        let is_any_of = |names: &[&str]| names.iter().any(|it| it.eq_ignore_ascii_case(name));
+        text.extend(is_any_of(&["br", "p", "div", "td", "li"]).then_some(' '));
+        text.extend((!is_any_of(&["style", "title"])).then_some(after));
+    }
+    html_escape::decode_html_entities(&text).into_owned().into()
 }
 
 /// One name per label. A label that is a name already keeps it, the first time that it occurs.

@@ -74,11 +74,11 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
             .boxed(),
     );
 
-    if !config.children.is_empty() || config.links.listen.is_some() {
+    if config.listens(Kind::Links) {
         let children = Listener::bind(Kind::Links, &config).await?;
         listeners.push(children.serve(links.routes(), shutdown.clone()).boxed());
     }
-    if config.metrics.listen.is_some() {
+    if config.listens(Kind::Metrics) {
         let scrapers = Listener::bind(Kind::Metrics, &config).await?;
         let status = move || reporter.status();
         listeners.push(metrics::serve(scrapers, status, shutdown.clone()).boxed());
@@ -111,6 +111,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
 fn recover(config: &Config) -> Result<(Shell, Option<Reports>), NodeError> {
     let (members, settings) = (Arc::new(members::of(config)), config.settings());
     let mut recovery = Recovery::new(&settings, members.clone());
+    (config.warnings.iter()).for_each(|it| recovery.report(it.clone()));
     let mut started = None;
     if let Some(dir) = config.data_dir.as_ref().filter(|_| settings.has_store) {
         let sync = config.storage == StorageMode::Sync;

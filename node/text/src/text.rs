@@ -40,10 +40,19 @@ enum Problem {
         line: usize,
         guess: &'static str,
         reading: String,
+        lossy: Box<str>,
     },
 }
 
 impl TextError {
+    /// If only its code page is unknown: the text, with U+FFFD for what cannot be read.
+    pub fn lossy_text(&self) -> Option<&str> {
+        match &self.problem {
+            Problem::CodePage { lossy, .. } => Some(lossy),
+            _ => None,
+        }
+    }
+
     /// The likeliest encoding, if naming one is what it takes to read the file.
     pub fn likely_encoding(&self) -> Option<&'static str> {
         match self.problem {
@@ -224,6 +233,7 @@ fn decode_unmarked(bytes: &[u8]) -> Result<String, Problem> {
         line: index + 1,
         guess: guess.name(),
         reading: reading.chars().take(80).collect(),
+        lossy: lossy.replace('\u{feff}', "").into(),
     })
 }
 

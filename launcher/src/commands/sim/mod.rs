@@ -21,7 +21,8 @@ Examples:
   snaptree sim --runs 1000000 --seed 7
   snaptree sim --tree star:5 --start forged
   snaptree sim --seed 42 --trace                every step of one run
-  snaptree sim --scenario full-cycle.scenario --pause
+  snaptree sim --scenario full-cycle --pause
+  snaptree sim --scenarios                      list those that are built in
   snaptree sim --measure                        recovery against size and depth
   snaptree sim --measure --tree random:10000:1 --runs 0
 
@@ -54,10 +55,13 @@ pub struct Args {
     /// Report rounds to delivery, ghosts, token steps and the cost of routing
     #[arg(long, conflicts_with = "start")]
     measure: bool,
-    /// Replay a scenario file, and show what each line does
-    #[arg(long, value_name = "FILE")]
+    /// Replay a built-in scenario or a file, and show what each line does
+    #[arg(long, value_name = "NAME|FILE")]
     #[arg(conflicts_with_all = ["runs", "seed", "start", "trace", "measure", "tree"])]
     scenario: Option<PathBuf>,
+    /// List the built-in scenarios
+    #[arg(long, conflicts_with = "scenario")]
+    scenarios: bool,
     /// Wait for Enter after each step of the scenario
     #[arg(long, requires = "scenario", conflicts_with = "json")]
     pause: bool,
@@ -69,6 +73,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Outcome {
+    if args.scenarios {
+        return scenario::list(args.json);
+    }
     if let Some(path) = &args.scenario {
         return scenario::run(path, args.pause, args.json);
     }

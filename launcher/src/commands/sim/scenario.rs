@@ -5,14 +5,61 @@ use crate::{
     output::{self, count},
 };
 use anyhow::Context;
+use include_dir::{Dir, include_dir};
+use serde_json::json;
 use snaptree_daemon::text::{self, printable};
 use snaptree_sim::scenario::Scenario;
 use std::{io, path::Path};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
+static BUILT_IN: Dir = include_dir!("$CARGO_MANIFEST_DIR/../node/sim/scenarios");
+
+/// Each with its group and its name.
+fn built_in() -> impl Iterator<Item = (&'static str, &'static str, &'static str)> {
+    let files = BUILT_IN.dirs().flat_map(Dir::files);
+    files.filter_map(|file| {
+        let (group, name) = (
+            file.path().parent()?.to_str()?,
+            file.path().file_stem()?.to_str()?,
+        );
+        Some((group, name, file.contents_utf8()?))
+    })
+}
+
+pub(super) fn list(json: bool) -> Outcome {
+    let entries = built_in().map(|(group, name, text)| {
+        let comments = text.lines().map_while(|line| line.strip_prefix("# "));
+        (group, name, Vec::from_iter(comments).join(" "))
+    });
+    if json {
+        let entries = entries
+            .map(|(group, name, about)| json!({"name": name, "group": group, "about": about}));
+        output::json(&json!({"scenarios": Vec::from_iter(entries)}))?;
+    } else {
+        for (group, name, about) in entries {
+            output::line(format!("{name} ({group})\n  {about}"))?;
+        }
+    }
+    Ok(Verdict::Passed)
+}
+
+/// A file goes before a built-in scenario of its name.
+fn read(path: &Path) -> anyhow::Result<String> {
+    if path.exists() {
+        return Ok(text::read(path, MAX_FILE_BYTES, None)?);
+    }
+    let given = path.to_string_lossy();
+    let found = built_in().find(|it| it.1 == given.trim_end_matches(".scenario"));
+    found.map(|it| it.2.to_owned()).with_context(|| {
+        format!(
+            "{} is neither a file nor among `snaptree sim --scenarios`",
+            printable(&given)
+        )
+    })
+}
 
 pub(super) fn run(path: &Path, pause: bool, json: bool) -> Outcome {
-    let scenario: Scenario = text::read(path, MAX_FILE_BYTES, None)?
+    let scenario: Scenario = read(path)?
         .parse()
         .with_context(|| path.display().to_string())?;
     let replay = scenario.replay();

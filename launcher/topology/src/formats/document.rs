@@ -1,4 +1,5 @@
-//! TOML and JSON, which share one shape: `edges`, and optionally `nodes` and `root`.
+//! TOML and JSON, which share one shape: `edges`, and optionally `nodes` and `root`. JSON may
+//! also nest each node's `children` in it.
 
 use super::{Lines, MAX_VALUES, too_deep, too_many_values};
 use crate::{Error, MAX_NESTING, error::quoted, graph::Graph, naming::tidy};
@@ -12,11 +13,11 @@ pub(super) const KEYS: [&str; 6] = ["edges", "links", "nodes", "root", "name", "
 #[serde(deny_unknown_fields)]
 #[expect(
     dead_code,
-    reason = "keys that people, `snaptree tree` and NetworkX add are let pass"
+    reason = "keys that people, `snaptree tree`, NetworkX and Gephi add are let pass"
 )]
 struct Document {
     root: Option<Name>,
-    nodes: Option<Vec<Name>>,
+    nodes: Option<Vec<Node>>,
     #[serde(default, alias = "links", alias = "edge", alias = "link")]
     edges: Vec<Edge>,
     name: Option<IgnoredAny>,
@@ -26,6 +27,39 @@ struct Document {
     directed: Option<IgnoredAny>,
     multigraph: Option<IgnoredAny>,
     graph: Option<IgnoredAny>,
+    options: Option<IgnoredAny>,
+    attributes: Option<IgnoredAny>,
+}
+
+/// Its name, or as Gephi writes it, its key and its label.
+#[derive(Deserialize)]
+#[serde(try_from = "Value")]
+struct Node(Name, Option<String>);
+
+#[derive(Deserialize)]
+#[serde(expecting = "a node, with `id` or `name`, and `children`")]
+struct Branch {
+    id: Option<Name>,
+    name: Option<Name>,
+    children: Option<Vec<Branch>>,
+}
+
+#[derive(Deserialize)]
+struct Shape {
+    children: Option<IgnoredAny>,
+}
+
+impl TryFrom<Value> for Node {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        let is_named = value.get("id").or(value.get("name")).is_some();
+        let Some(key) = value.get("key").filter(|_| !is_named) else {
+            return Ok(Self(value.try_into()?, None));
+        };
+        let label = value.pointer("/attributes/label").and_then(Value::as_str);
+        Ok(Self(key.clone().try_into()?, label.map(str::to_owned)))
+    }
 }
 
 #[derive(Deserialize)]
@@ -93,23 +127,49 @@ pub(super) fn parse_json(text: &str) -> Result<Graph, Error> {
     };
     let text = text.lines().map(uncommented).collect::<Vec<_>>().join("\n");
     check_limits(&text)?;
-    let document = serde_json::from_str(&text).map_err(|error| {
+    let explain = |error: serde_json::Error| {
         let message = error.to_string();
         let cause = message
             .rsplit_once(" at line ")
             .map_or(&*message, |(c, _)| c);
         Error::at(error.line(), format!("in this JSON: {cause}"))
-    });
-    graph(document?)
+    };
+    if !serde_json::from_str(&text)
+        .is_ok_and(|shape: Shape| shape.children.is_some() && text.trim_start().starts_with('{'))
+    {
+        return graph(serde_json::from_str(&text).map_err(explain)?);
+    }
+    let mut graph = Graph::default();
+    grow(&mut graph, serde_json::from_str(&text).map_err(explain)?)?;
+    Ok(graph)
+}
+
+/// Adds a node and all below it. `check_limits` has bounded the depth.
+fn grow(graph: &mut Graph, branch: Branch) -> Result<usize, Error> {
+    let nameless = || Error::new("a node has neither `id` nor `name`");
+    let Name(id) = branch.id.or(branch.name).ok_or_else(nameless)?;
+    if graph.find(&id).is_some() {
+        return Err(Error::new(format!(
+            "{} stands in the tree twice",
+            quoted(&id)
+        )));
+    }
+    let node = graph.node(&id, None)?;
+    for child in branch.children.into_iter().flatten() {
+        let child = grow(graph, child)?;
+        graph.link(node, child, None)?;
+    }
+    Ok(node)
 }
 
 fn graph(document: Document) -> Result<Graph, Error> {
     let mut graph = Graph::default();
-    for Name(name) in document.nodes.iter().flatten() {
+    for Node(Name(name), label) in document.nodes.iter().flatten() {
         if graph.find(name).is_some() {
             return Err(Error::new(format!("`nodes` lists {} twice", quoted(name))));
         }
-        graph.node(name, None)?;
+        let node = graph.node(name, None)?;
+        graph.label(node, label.as_deref().unwrap_or_default());
     }
     for Edge(ends) in &document.edges {
         let [a, b] = ends.each_ref().map(|Name(name)| {

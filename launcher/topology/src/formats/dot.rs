@@ -78,10 +78,10 @@ impl Parser<'_> {
                 if second != Token::Symbol('[') {
                     return Err(ahead.unexpected(second, "'[' after a DOT keyword"));
                 }
-                self.attribute_lists("root")?
-                    .filter(|_| first.is_keyword("graph"))
+                let [root] = self.attribute_lists(["root"])?;
+                root.filter(|_| first.is_keyword("graph"))
             } else {
-                self.attribute("root")?
+                self.attribute()?.filter(|it| it.0 == "root").map(|it| it.1)
             };
             if let Some(root) = root.filter(|root| depth == 0 && !root.is_empty()) {
                 self.root = Some((root, self.tokens.line));
@@ -105,7 +105,8 @@ impl Parser<'_> {
         }
         // A label that Graphviz fills in, or that lays out a record, is no name.
         let is_name = |label: &String| !is_edge && !label.contains("\\N") && !label.contains('|');
-        if let Some(label) = self.attribute_lists("label")?.filter(is_name) {
+        let labels = self.attribute_lists(["label", "name"])?;
+        if let Some(label) = labels.into_iter().flatten().find(is_name) {
             let one_line = label
                 .replace("\\n", " ")
                 .replace("\\l", " ")
@@ -137,12 +138,19 @@ impl Parser<'_> {
         Ok(nodes)
     }
 
-    /// Reads any number of `[key=value, ...]`, and gives the last value of `wanted`.
-    fn attribute_lists(&mut self, wanted: &str) -> Result<Option<String>, Error> {
-        let mut found = None;
+    /// Reads any number of `[key=value, ...]`, and gives the last value of each `wanted` key.
+    fn attribute_lists<const N: usize>(
+        &mut self,
+        wanted: [&str; N],
+    ) -> Result<[Option<String>; N], Error> {
+        let mut found = [const { None }; N];
         while self.tokens.accept(Token::Symbol('['))? {
             while !self.tokens.accept(Token::Symbol(']'))? {
-                found = self.attribute(wanted)?.or(found);
+                if let Some((key, value)) = self.attribute()?
+                    && let Some(place) = wanted.iter().position(|&it| it == key)
+                {
+                    found[place] = Some(value);
+                }
                 self.tokens.accept(Token::Symbol(','))?;
                 self.tokens.accept(Token::Symbol(';'))?;
             }
@@ -150,8 +158,8 @@ impl Parser<'_> {
         Ok(found)
     }
 
-    /// Reads `key=value`, and gives the value if the key is `wanted` and the value is not HTML.
-    fn attribute(&mut self, wanted: &str) -> Result<Option<String>, Error> {
+    /// Reads `key=value`, and gives both unless the value is HTML.
+    fn attribute(&mut self) -> Result<Option<(String, String)>, Error> {
         let key = self.id("an attribute or ']'")?;
         let equals = self.tokens.next()?;
         if equals != Token::Symbol('=') {
@@ -159,7 +167,7 @@ impl Parser<'_> {
         }
         let is_html = matches!(self.tokens.peek()?, Token::Html(_));
         let value = self.id("a value")?;
-        Ok((key == wanted && !is_html).then_some(value))
+        Ok((!is_html).then_some((key, value)))
     }
 
     fn id(&mut self, expected: &str) -> Result<String, Error> {

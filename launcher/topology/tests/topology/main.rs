@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod edge_lists;
+mod exports;
 mod formats;
 mod limits;
 mod properties;

@@ -77,9 +77,18 @@ impl Config {
                 paths.extend(&mut tls.ca);
             }
         }
+        let home = env::home_dir();
         // An empty path stays empty, for `validate` to refuse.
         for path in paths.into_iter().filter(|p| !p.as_os_str().is_empty()) {
-            *path = directory.join(&path);
+            let literal = directory.join(&path);
+            // A node may have its store in a directory that is really called `~`.
+            let is_in_use =
+                literal.is_file() || literal.read_dir().is_ok_and(|mut it| it.next().is_some());
+            let at_home = home
+                .as_ref()
+                .zip(path.strip_prefix("~").ok())
+                .filter(|_| !is_in_use);
+            *path = at_home.map_or(literal, |(home, rest)| home.join(rest));
         }
     }
 }
@@ -104,7 +113,15 @@ fn merge(text: &str, variables: &[(String, String)]) -> Result<Config, config::C
         };
         builder = builder.set_override(key, value)?;
     }
-    builder.build()?.try_deserialize()
+    let merged = builder.build()?;
+    let names_storage = merged.get_string("storage").is_ok();
+    let mut config: Config = merged.try_deserialize()?;
+    if config.data_dir.is_some() && !names_storage {
+        let warning = "`data_dir` is set but `storage` is not, so nothing is stored; \
+                       set `storage` to \"write\" or \"sync\", or to \"memory\" if that is meant";
+        config.warnings.push(warning.to_owned());
+    }
+    Ok(config)
 }
 
 /// Reads the file alone and strictly: `config` forgets lines, and would take `true` or `1.4` for 1.
@@ -145,7 +162,20 @@ fn explain(message: &str) -> String {
         return "`listen` takes an IP address and a port, such as \"127.0.0.1:7400\"".to_owned();
     }
     let Some(rest) = message.strip_prefix("unknown field ") else {
-        return printable(message);
+        let plain = [
+            ("invalid type: ", "found "),
+            ("unknown variant", "unknown value"),
+            ("missing field", "missing key"),
+            ("a sequence", "a list, such as [\"a\", \"b\"]"),
+            ("found sequence", "found a list"),
+            ("found map", "found a table"),
+            ("a boolean", "true or false"),
+            ("path string", "a path in quotes"),
+        ];
+        let reworded = (plain.into_iter()).fold(message.to_owned(), |text, (from, to)| {
+            text.replace(from, to)
+        });
+        return printable(&reworded);
     };
     let rest = rest.split(" for key ").next().unwrap_or(rest);
     let mut quoted = rest.split('`').skip(1).step_by(2);

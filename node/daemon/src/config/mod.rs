@@ -5,6 +5,7 @@ mod proxy;
 #[cfg(test)]
 mod tests;
 mod validate;
+mod values;
 
 pub(crate) use proxy::Proxy;
 
@@ -33,26 +34,38 @@ pub struct Config {
     pub members: Vec<String>,
     /// The neighbours that dial this node.
     pub children: Vec<String>,
+    #[serde(deserialize_with = "values::word")]
     pub storage: StorageMode,
     /// Holds only the store. Required unless `storage` is `memory`.
     pub data_dir: Option<PathBuf>,
+    #[serde(deserialize_with = "values::size")]
     pub max_payload: usize,
     /// A frame grows to this size with the backlog. A larger message travels alone.
+    #[serde(deserialize_with = "values::size")]
     pub max_frame_bytes: usize,
     /// Per destination.
+    #[serde(deserialize_with = "values::size")]
     pub outbox_bytes: usize,
+    #[serde(deserialize_with = "values::size")]
     pub inbox_bytes: usize,
+    #[serde(deserialize_with = "values::size")]
     pub parking_bytes: usize,
+    #[serde(deserialize_with = "values::size")]
     pub dead_letter_bytes: usize,
     /// With a store, waiting messages beyond this are kept on disk only.
+    #[serde(deserialize_with = "values::size")]
     pub cache_bytes: usize,
     /// For all clients together: what they have sent and the node has not yet taken, and replies
     /// that they have not yet read. Left out, 96 MiB, or three of the largest requests.
+    #[serde(deserialize_with = "values::some_size")]
     pub unread_bytes: Option<usize>,
     /// How many of the latest idempotency keys are remembered.
+    #[serde(deserialize_with = "values::count")]
     pub idempotency_keys: usize,
+    #[serde(deserialize_with = "values::milliseconds")]
     pub heartbeat_ms: u32,
     /// The longest pause between two attempts to reach a parent that has not been absent for long.
+    #[serde(deserialize_with = "values::milliseconds")]
     pub redial_max_ms: u32,
     /// The HTTP proxy through which this node dials, as `http://user:password@host:port`.
     pub proxy: Option<String>,
@@ -65,10 +78,14 @@ pub struct Config {
     pub links: Listener,
     pub metrics: Listener,
     pub log: Log,
+    /// What `load` found allowed, but probably not meant.
+    #[serde(skip)]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[serde(expecting = "a table, such as { name = \"hub\", address = \"hub.example.org:7402\" }")]
 pub struct Parent {
     pub name: String,
     /// `host:port` of its `links` listener, resolved again at each attempt.
@@ -88,6 +105,7 @@ pub enum StorageMode {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+#[serde(expecting = "a table, such as { listen = \"127.0.0.1:7400\" }")]
 pub struct Listener {
     /// Left out, `messaging`, `admin` and `links` take their usual loopback port; `metrics` is off.
     pub listen: Option<SocketAddr>,
@@ -97,15 +115,19 @@ pub struct Listener {
     pub allow_insecure: bool,
     /// For `admin`: whether it may inject faults.
     pub faults: Option<bool>,
+    #[serde(deserialize_with = "values::count")]
     pub max_connections: usize,
     /// Per connection.
+    #[serde(deserialize_with = "values::count")]
     pub max_streams: u32,
+    #[serde(deserialize_with = "values::milliseconds")]
     pub handshake_timeout_ms: u32,
 }
 
 /// PEM files.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[serde(expecting = "a table, such as { cert = \"node.pem\", key = \"node.key\" }")]
 pub struct Tls {
     pub cert: PathBuf,
     pub key: PathBuf,
@@ -115,8 +137,10 @@ pub struct Tls {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+#[serde(expecting = "a table, such as { level = \"info\" }")]
 pub struct Log {
     pub level: String,
+    #[serde(deserialize_with = "values::word")]
     pub format: LogFormat,
 }
 
@@ -168,6 +192,14 @@ impl Config {
             Kind::Admin => &self.admin,
             Kind::Links => &self.links,
             Kind::Metrics => &self.metrics,
+        }
+    }
+
+    pub(crate) fn listens(&self, kind: Kind) -> bool {
+        match kind {
+            Kind::Messaging | Kind::Admin => true,
+            Kind::Links => !self.children.is_empty() || self.links.listen.is_some(),
+            Kind::Metrics => self.metrics.listen.is_some(),
         }
     }
 
@@ -262,6 +294,7 @@ impl Default for Config {
             links: Listener::default(),
             metrics: Listener::default(),
             log: Log::default(),
+            warnings: Vec::new(),
         }
     }
 }

@@ -42,7 +42,7 @@ fn a_bad_variable_is_named_and_a_clients_is_ignored() {
     for (name, value, cause) in [
         ("SNAPTREE_STORGE", "sync", "did you mean `storage`?"),
         ("SNAPTREE_ADMIN__LISTN", "x", "did you mean `listen`?"),
-        ("SNAPTREE_MAX_PAYLOAD", "1MiB", "integer"),
+        ("SNAPTREE_MAX_PAYLOAD", "1 mile", "is not a size"),
     ] {
         let error = load(BASE, &[(name, value)]).unwrap_err();
         assert!(error.contains(name) && error.contains(cause), "{error}");
@@ -102,6 +102,16 @@ fn each_mistake_is_named() {
             &format!("{open}\nadmin.token_file = 't'"),
             "needs `admin.tls`;",
         ),
+        ("max_payload = '1,5 MB'", "is not a size"),
+        ("inbox_bytes = -1", "is not a size"),
+        ("heartbeat_ms = '5 GB'", "is not a time"),
+        ("heartbeat_ms = '99 years'", "too large"),
+        ("children = 'b'", "expected a list"),
+        ("parent = 'hub'", "such as { name = \"hub\", address = "),
+        (
+            "messaging.listen = '127.0.0.1:7401'",
+            "`messaging` and `admin` would both listen",
+        ),
         ("log.level = 'loud'", "`log.level`"),
     ] {
         let error = load(&format!("{BASE}{line}"), &[]).unwrap_err();
@@ -111,4 +121,45 @@ fn each_mistake_is_named() {
         );
     }
     load(&format!("{BASE}{open}\nadmin.allow_insecure = true"), &[]).unwrap();
+}
+
+#[test]
+fn sizes_times_and_words_are_read_as_people_write_them() {
+    let text = "max_payload = '10MB'\nmax_frame_bytes = '1 MiB'\nidempotency_keys = '100,000'\n\
+                heartbeat_ms = '5s'\nstorage = 'SYNC'\ndata_dir = 'd'";
+    let config = load(
+        &format!("{BASE}{text}"),
+        &[("SNAPTREE_INBOX_BYTES", "1.5 gib")],
+    )
+    .unwrap();
+    let sizes = [
+        config.max_payload,
+        config.max_frame_bytes,
+        config.inbox_bytes,
+    ];
+    assert_eq!(sizes, [10_000_000, 1 << 20, 3 << 29]);
+    assert_eq!(
+        (config.heartbeat_ms, config.idempotency_keys),
+        (5000, 100_000)
+    );
+    assert_eq!(
+        (config.storage, config.warnings.len()),
+        (StorageMode::Sync, 0)
+    );
+}
+
+#[test]
+fn a_tilde_is_the_home_directory_unless_a_store_lies_under_that_very_name() {
+    let dir = tempfile::tempdir().unwrap();
+    let (path, literal) = (dir.path().join("node.toml"), dir.path().join("~/data"));
+    std::fs::write(
+        &path,
+        format!("{BASE}storage = 'sync'\ndata_dir = '~/data'"),
+    )
+    .unwrap();
+    let data_dir = || Config::load_with(&path, &[]).unwrap().data_dir.unwrap();
+    assert_eq!(data_dir(), std::env::home_dir().unwrap().join("data"));
+    std::fs::create_dir_all(&literal).unwrap();
+    std::fs::write(literal.join("store.db"), "").unwrap();
+    assert_eq!(data_dir(), literal);
 }

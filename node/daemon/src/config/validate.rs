@@ -2,7 +2,11 @@
 
 use super::{Config, ConfigError, Kind, Listener, MIB, Proxy, StorageMode};
 use crate::names;
-use std::{collections::HashSet, net::Ipv6Addr, path::Path};
+use std::{
+    collections::HashSet,
+    net::{Ipv6Addr, SocketAddr},
+    path::Path,
+};
 use tracing::level_filters::LevelFilter;
 
 const MAX_MEMBERS: usize = 10_000;
@@ -21,6 +25,7 @@ impl Config {
                     .into_iter()
                     .try_for_each(|k| self.check_listener(k))
             })
+            .and_then(|()| self.check_ports())
             .map_err(ConfigError)
     }
 
@@ -117,6 +122,26 @@ impl Config {
             return Err(format!(
                 "`log.level` is {level:?}; use off, error, warn, info, debug or trace"
             ));
+        }
+        Ok(())
+    }
+
+    fn check_ports(&self) -> Result<(), String> {
+        let used = Kind::ALL.into_iter().filter(|&kind| self.listens(kind));
+        let used = Vec::from_iter(used.map(|kind| (kind, self.listen_address(kind))));
+        for (index, &(kind, address)) in used.iter().enumerate() {
+            let clashes = |(_, other): &&(Kind, SocketAddr)| {
+                let is_everywhere = address.ip().is_unspecified() || other.ip().is_unspecified();
+                (address.port() != 0 && address.port() == other.port())
+                    && (address == *other
+                        || (is_everywhere && address.is_ipv4() == other.is_ipv4()))
+            };
+            if let Some((earlier, _)) = used[..index].iter().find(clashes) {
+                return Err(format!(
+                    "`{earlier}` and `{kind}` would both listen on port {}; give `{earlier}.listen` or `{kind}.listen` another",
+                    address.port()
+                ));
+            }
         }
         Ok(())
     }

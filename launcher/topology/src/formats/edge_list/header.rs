@@ -23,8 +23,12 @@ const END_NAMES: [(&str, &str); 19] = [
     ("origem", "destino"),
 ];
 
-/// What a column of children is called beside `parent`.
-const CHILD_NAMES: [&str; 4] = ["node", "name", "id", "host"];
+/// What a column of parents is called, and beside it the column of their children.
+const PARENT_NAMES: [&str; 4] = ["parent", "uplink", "upstream", "reportsto"];
+const CHILD_NAMES: [&str; 6] = ["node", "name", "id", "host", "site", "device"];
+
+pub(super) const EXAMPLES: &str =
+    "`source`/`target`, `from`/`to`, `parent`/`child` or `name`/`parent`";
 
 /// Stems of numbered columns: `node1,node2` or `Site A,Site B`.
 const STEMS: [&str; 9] = [
@@ -36,6 +40,8 @@ pub(super) struct Header {
     pub ends: [usize; 2],
     /// Whether the first end is the parent of the second.
     pub is_parent_first: bool,
+    /// A column of ids, by which parents may be given.
+    pub id: Option<usize>,
     /// For numbered columns, whose titles could as well be nodes.
     pub stem: Option<&'static str>,
 }
@@ -51,11 +57,23 @@ pub(super) fn recognise(cells: &[String]) -> Option<Header> {
         let exact = keys.iter().position(|key| key == name);
         exact.or_else(|| keys.iter().position(without_noun))
     };
-    let children = CHILD_NAMES.map(|child| ("parent", child));
-    let named = END_NAMES.iter().chain(&children).find_map(|&(a, b)| {
+    let families = PARENT_NAMES
+        .into_iter()
+        .flat_map(|parent| CHILD_NAMES.map(|child| (parent, child)));
+    let named = END_NAMES.into_iter().chain(families).find_map(|(a, b)| {
+        let mut ends = [column(a)?, column(b)?];
+        let is_id =
+            |key: &String| ["id", "nodeid", "siteid", "hostid", "deviceid"].contains(&&**key);
+        let id = keys.iter().position(is_id);
+        // `node_id`, `node_name` and `parent_id`.
+        let name = keys
+            .iter()
+            .position(|key| *key == format!("{b}name") || key == "name");
+        ends[1] = name.filter(|_| id == Some(ends[1])).unwrap_or(ends[1]);
         Some(Header {
-            ends: [column(a)?, column(b)?],
-            is_parent_first: a == "parent",
+            ends,
+            is_parent_first: a == "parent" || CHILD_NAMES.contains(&b),
+            id: id.filter(|id| !ends.contains(id)),
             stem: None,
         })
     });
@@ -70,6 +88,7 @@ pub(super) fn recognise(cells: &[String]) -> Option<Header> {
                     column(&format!("{stem}{b}"))?,
                 ],
                 is_parent_first: false,
+                id: None,
                 stem: Some(stem),
             })
         })

@@ -2,6 +2,7 @@
 
 mod header;
 mod rows;
+mod table;
 
 use crate::{Error, error::quoted, graph::Graph};
 use header::Header;
@@ -15,7 +16,7 @@ pub(super) fn parse(text: &str) -> Result<Graph, Error> {
     let (rows, separator) = rows::split(text)?;
     let mut graph = Graph::default();
     match find_header(&rows) {
-        Some((at, header)) => read_table(&mut graph, &rows, at, &header)?,
+        Some((at, header)) => table::read(&mut graph, &rows, at, &header)?,
         None => read_pairs(&mut graph, &rows, separator)?,
     }
     Ok(graph)
@@ -34,67 +35,6 @@ fn find_header(rows: &[Row]) -> Option<(usize, Header)> {
     let mut names = others.flat_map(|row| header.ends.map(|column| row.cells.get(column)));
     let is_only_link = rows.len() == 1 && header.stem.is_some();
     (!is_only_link && !names.any(|name| name.is_some_and(is_like_title))).then_some((at, header))
-}
-
-fn read_table(graph: &mut Graph, rows: &[Row], at: usize, header: &Header) -> Result<(), Error> {
-    let (titles, body) = (&rows[at].cells, &rows[at + 1..]);
-    if body.is_empty() {
-        return Err(Error::at(
-            rows[at].line,
-            "there is a header, but no link below it",
-        ));
-    }
-    let mut children = HashSet::new();
-    let mut parents = Vec::new();
-    // Files that were joined repeat their header.
-    for row in body.iter().filter(|row| row.cells != *titles) {
-        if row.cells.len() > titles.len() {
-            let (cells, columns) = (row.cells.len(), titles.len());
-            let cause = format!(
-                "{} has {cells} cells, but the header has {columns}; put a name that holds a \
-                 separator in quotes",
-                shown(row)
-            );
-            return Err(Error::at(row.line, cause));
-        }
-        match header
-            .ends
-            .map(|column| row.cells.get(column).filter(|cell| !cell.is_empty()))
-        {
-            [Some(a), Some(b)] => {
-                let [parent, child] = link(graph, a, b, row.line)?;
-                parents.push(parent);
-                children.insert(child);
-            }
-            [None, Some(root)] if header.is_parent_first && graph.root.is_none() => {
-                graph.root = Some(graph.node(root, row.line)?);
-            }
-            _ => {
-                let [a, b] = header.ends.map(|column| quoted(&titles[column]));
-                let cause = format!("{} needs a name under both {a} and {b}", shown(row));
-                return Err(Error::at(row.line, cause));
-            }
-        }
-    }
-    if header.is_parent_first && graph.root.is_none() {
-        graph.root = parents.into_iter().find(|node| !children.contains(node));
-    }
-    for title in &rows[..at] {
-        let mut ends = header
-            .ends
-            .iter()
-            .filter_map(|&column| title.cells.get(column));
-        let could_be_link = (2..=titles.len()).contains(&title.cells.len());
-        if could_be_link && ends.any(|name| graph.find(name).is_some()) {
-            let cause = format!("{} names a node, but stands above the header", shown(title));
-            return Err(Error::at(title.line, cause));
-        }
-        skip(graph, title, "a title");
-    }
-    if header.stem.is_some() {
-        skip(graph, &rows[at], "the header");
-    }
-    Ok(())
 }
 
 fn read_pairs(graph: &mut Graph, rows: &[Row], separator: char) -> Result<(), Error> {
@@ -120,21 +60,22 @@ fn read_pairs(graph: &mut Graph, rows: &[Row], separator: char) -> Result<(), Er
     for title in titles {
         skip(graph, title, "a title");
     }
-    for row in body {
-        let (a, b) = pair(row, separator, body[0].cells.len())?;
+    let could_be_header =
+        |first: &&Row| !names_any_of(&first.cells[..first.cells.len().min(2)], &body[1..]);
+    if let Some(first) = body.first().filter(could_be_header) {
+        let (line, text, known) = (first.line, shown(first), header::EXAMPLES);
+        graph.hint_if_apart = format!(
+            ". If line {line} is a title or a header, start it with #. {text} is no known header, as {known} are"
+        );
+    }
+    for (index, row) in body.iter().enumerate() {
+        let hint = if index > 0 { &*graph.hint_if_apart } else { "" };
+        let (a, b) = pair(row, separator, body[0].cells.len()).map_err(|error| error.and(hint))?;
         link(graph, a, b, row.line)?;
     }
-    if let Some(first) = body.first() {
-        if first.cells.len() > 2 {
-            graph
-                .notes
-                .push("the numbers after each link's two names are ignored".to_owned());
-        }
-        if !names_any_of(&first.cells[..2], &body[1..]) {
-            let line = first.line;
-            graph.hint_if_apart =
-                format!(". If line {line} is a title or a header, start it with #");
-        }
+    if body.first().is_some_and(|first| first.cells.len() > 2) {
+        let note = "the numbers after each link's two names are ignored";
+        graph.notes.push(note.to_owned());
     }
     Ok(())
 }
