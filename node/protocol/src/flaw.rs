@@ -25,6 +25,8 @@ pub enum Flaw {
     EscortAlwaysExchanges,
     /// A forwarded frame passes the frames that are parked for its destination.
     ForwardPassesParking,
+    /// A frame that turns back waits for the frames that are parked for its destination.
+    TurnBackWaitsForParking,
     /// A restarted node takes an unknown view for an empty one.
     UnknownViewIsEmpty,
     /// For drivers: data from a retired connection is believed.

@@ -79,13 +79,13 @@ impl Node {
         let source = &self.state.links[from];
         let frame = source.input.frame().filter(|_| source.in_mark.is_none())?;
         let is_ready = self.route(frame.destination) == Some(link)
-            && !follows_parked(frame, from, higher)
+            && !follows_parked(frame, from, link, higher)
             && !self.steps_aside(frame, from, link, higher);
         is_ready.then_some(frame)
     }
 
     /// Whether the frame in the IN of `from` is to be parked, although it is routed to `link`.
-    /// One that turns back is left to the token, unless it waits for something other than its OUT.
+    /// One that turns back is left to the token.
     pub(super) fn steps_aside(
         &self,
         frame: &Frame,
@@ -93,12 +93,14 @@ impl Node {
         link: LinkId,
         higher: &impl HigherLayer,
     ) -> bool {
-        let follows_parked = follows_parked(frame, from, higher);
+        let follows_parked = follows_parked(frame, from, link, higher);
         let must_wait = follows_parked || !self.state.links[link].out_is_free();
-        let is_hindered = (follows_parked && higher.has_stopped(frame.destination))
-            || (from != link
-                && (higher.is_stopped(frame) || higher.is_too_slow(frame, link, must_wait)));
-        is_hindered && higher.can_park(frame)
+        let is_hindered = || {
+            (follows_parked && higher.has_stopped(frame.destination))
+                || higher.is_stopped(frame)
+                || higher.is_too_slow(frame, link, must_wait)
+        };
+        from != link && is_hindered() && higher.can_park(frame)
     }
 
     /// Puts the pick of the fair pointer, with whatever joins it, and moves the pointer past it.
@@ -119,6 +121,11 @@ impl Node {
 
 /// Parked frames of the same source go first, and those came by the same link. If a frame waited
 /// for all, other INs could keep parking from ever emptying.
-fn follows_parked(frame: &Frame, from: LinkId, higher: &impl HigherLayer) -> bool {
-    higher.has_parked_from(from, frame.destination) && !flaw::is_on(Flaw::ForwardPassesParking)
+///
+/// A frame that turns back has met wrong routes, and is owed no order. It must wait for its OUT
+/// alone, since only that starts a token: parked frames may be stopped by a node that waits for it.
+fn follows_parked(frame: &Frame, from: LinkId, link: LinkId, higher: &impl HigherLayer) -> bool {
+    (from != link || flaw::is_on(Flaw::TurnBackWaitsForParking))
+        && higher.has_parked_from(from, frame.destination)
+        && !flaw::is_on(Flaw::ForwardPassesParking)
 }

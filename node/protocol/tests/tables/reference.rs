@@ -486,7 +486,7 @@ impl Reference<'_> {
             ));
         }
         let is_ready = self.links[source].in_mark.is_none()
-            && !self.higher.has_parked(self.destination(source)?);
+            && (source == link || !self.higher.has_parked(self.destination(source)?));
         let rule = if source == link {
             Rule::TurnBack
         } else {

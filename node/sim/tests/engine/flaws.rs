@@ -133,6 +133,17 @@ fn a_frame_need_not_wait_for_what_other_links_have_parked() {
     );
 }
 
+/// This seed has two such frames, each behind a stop that waits for the other.
+#[test]
+fn a_frame_that_turns_back_and_waits_for_parking_closes_a_cycle_without_a_token() {
+    let play = || run(&Settings::default(), 48_859).map_err(|failure| failure.breach);
+    assert_eq!(
+        flaw::with(Flaw::TurnBackWaitsForParking, play),
+        Err(Breach::Deadlock)
+    );
+    assert!(play().is_ok());
+}
+
 #[test]
 fn garbage_that_is_joined_hides_valid_messages() {
     simulator_finds(Flaw::GarbageIsJoined, Breach::Lost);
