@@ -96,7 +96,11 @@ impl World {
     }
 
     fn is_true(&self, at: usize, to: usize, hold: Hold) -> bool {
-        let is_cut = |port| self.wires[self.tree.child_of(port)].is_cut;
+        // No greeting gets through a link that crawls, should its connection end.
+        let is_cut = |port| {
+            let wire = &self.wires[self.tree.child_of(port)];
+            wire.is_cut || (wire.is_crawling && !self.link(port).is_up())
+        };
         let is_full = |at: usize| self.processes[at].disk.space == Space::None;
         let is_blocked = |port| is_cut(port) || is_full(self.tree.across(port).0);
         match hold {

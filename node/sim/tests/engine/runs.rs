@@ -32,6 +32,12 @@ fn thousands_of_runs_pass_and_meet_every_rule_and_case() {
     );
 }
 
+/// A corrupted size limit lies unnoticed until the first frame, and then ends the connection.
+#[test]
+fn a_link_that_drops_while_it_crawls_is_truly_called_down() {
+    passing(&Settings::default(), 74_393, 1, 1);
+}
+
 #[test]
 fn a_seed_decides_everything() {
     let settings = Settings::default();
