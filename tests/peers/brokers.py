@@ -52,6 +52,11 @@ class Chain:
                 time.sleep(0.005)
         raise RuntimeError(f"{command[0]} did not start:\n{log.read_text()}")
 
+    def stop(self) -> None:
+        for server in self.servers.values():
+            server.kill()
+            server.wait()
+
     def config(self, index: int, *lines: str) -> Path:
         path = self.directory / f"{index}.conf"
         path.write_text("\n".join(lines) + "\n")
@@ -170,9 +175,7 @@ def running(peer: str) -> Iterator[Chain]:
             STARTERS[peer](chain)
             yield chain
         finally:
-            for server in chain.servers.values():
-                server.kill()
-                server.wait()
+            chain.stop()
 
 
 def free_ports(count: int) -> list[int]:

@@ -114,6 +114,7 @@ def running(
                     servers.launch(index, snaptree.binary, "node", "--config", config)
             yield sites
         finally:
-            for process in [*servers.servers.values(), *sites.shapers.values()]:
-                process.kill()
-                process.wait()
+            servers.stop()
+            for shaper in sites.shapers.values():
+                shaper.kill()
+                shaper.wait()
