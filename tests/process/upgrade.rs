@@ -89,7 +89,8 @@ async fn a_frame_that_a_released_neighbour_would_destroy_waits_for_its_upgrade()
 #[ignore = "needs tests/upgrade/build-released"]
 async fn a_released_hub_gets_no_bundle_carries_urgent_messages_and_heeds_a_full_channel() {
     let cluster = TestCluster::planned("star:4", |config| config.inbox_bytes = 1 << 20);
-    released(&cluster).restart("n0").await.unwrap();
+    let old = released(&cluster);
+    old.restart("n0").await.unwrap();
     for name in &NODES[1..] {
         cluster.restart(name).await.unwrap();
     }
