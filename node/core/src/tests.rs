@@ -2,7 +2,8 @@
 
 use crate::batch::Header;
 use crate::*;
-use snaptree_protocol::{Identity, NodeId};
+use snaptree_protocol::link::Session;
+use snaptree_protocol::{Advert, Identity, NodeId, NodeSet, View};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -44,6 +45,18 @@ fn started(records: &[(Key, Record)]) -> Core {
 fn turn(core: &mut Core) -> Vec<Effect> {
     core.turn(&mut || 7, |_| ());
     std::iter::from_fn(|| core.poll_effect()).collect()
+}
+
+fn connect(core: &mut Core) -> Opened {
+    let remote = Remote {
+        process_id: 1,
+        address: String::new(),
+        heartbeat_ms: 600_000,
+        max_body_bytes: MAX_BODY_BYTES,
+        is_current: true,
+        kept: None,
+    };
+    core.admit(0, remote).unwrap()
 }
 
 fn orphan() -> (Key, Record) {
@@ -96,15 +109,7 @@ fn a_read_that_fails_is_tried_again_and_a_damaged_record_is_reported() {
 #[test]
 fn a_disk_that_hangs_is_first_called_slow_and_then_announced_as_a_stall() {
     let mut core = started(&[]);
-    let remote = Remote {
-        process_id: 1,
-        address: String::new(),
-        heartbeat_ms: 600_000,
-        max_body_bytes: MAX_BODY_BYTES,
-        is_current: true,
-        kept: None,
-    };
-    let opened = core.admit(0, remote).unwrap();
+    let opened = connect(&mut core);
     let request = Request {
         destination: b"b",
         ..Request::default()
@@ -176,4 +181,48 @@ fn a_frame_that_an_older_node_parked_whole_keeps_each_channel_in_order() {
         });
     let of = |channel| Some((queues::Class::new(channel, false), 1));
     assert_eq!(Vec::from_iter(classes), [of(b"x"), of(b"y"), of(b"y")]);
+}
+
+/// The simulator's seed 877,955 starved a source in this way.
+#[test]
+fn what_was_read_for_a_destination_is_kept_while_that_is_full() {
+    let (key, record) = orphan();
+    let Record::Bytes(batch) = record.clone() else {
+        unreachable!()
+    };
+    let mut core = started(&[(
+        Key {
+            kind: kind::OUTBOX,
+            ..key
+        },
+        record,
+    )]);
+    let (opened, mut session) = (connect(&mut core), Session::default());
+    let mut hear = |core: &mut Core, is_full: bool| {
+        let b = NodeSet::from_iter([NodeId(1)]);
+        let advert = Advert {
+            full: if is_full {
+                b.clone()
+            } else {
+                NodeSet::default()
+            },
+            reachable: b,
+        };
+        let snapshot = Snapshot {
+            update: session.encode(&View::default(), &advert),
+            body_offset: 0,
+            notice: None,
+            lineage: None,
+            is_stalled: false,
+            signs: Signs::default(),
+        };
+        core.observe(opened, snapshot);
+        turn(core).iter().any(|it| matches!(it, Effect::Fetch(_)))
+    };
+    assert!(hear(&mut core, false));
+    assert!(!hear(&mut core, true));
+    core.fetched(Ok(vec![Some(batch)]));
+    assert!(!hear(&mut core, true));
+    assert!(!hear(&mut core, false));
+    assert_eq!(core.node().frames().count(), 1);
 }

@@ -1,8 +1,8 @@
 //! Chooses what to fetch from the disk, so that no rule and no consumer ever waits inside a read.
 
-use super::Queues;
 use super::inbox::MAX_RESPONSE_BYTES;
 use super::lanes::{Waiting, run_of};
+use super::{Queues, Stops};
 use crate::journal::Key;
 use snaptree_protocol::{Node, NodeId};
 use std::collections::BTreeMap;
@@ -10,7 +10,9 @@ use std::collections::BTreeMap;
 impl Queues {
     /// The records that go next and are on disk only, in runs: for each link a frame's worth from
     /// the outbox and from parking, for each escort the frame that it would exchange, for
-    /// each channel with a consumer a response's worth, and `also`. Lets go of any other run.
+    /// each channel with a consumer a response's worth, and `also`. Lets go of any other run,
+    /// but for each link's oldest: a way that opens only for moments would otherwise be shut again
+    /// before every read ends.
     pub fn plan_fetch(&mut self, node: &Node, also: Option<Waiting>) -> Vec<Vec<Key>> {
         if !self.journal.cache.has_spilled {
             return Vec::new();
@@ -25,9 +27,15 @@ impl Queues {
             }
         };
         let most_bytes = self.limits.max_frame_bytes;
+        let (mut oldest, no_stops) = (Vec::new(), Stops::new());
         for lanes in [&self.outbox, &self.parking] {
             for destinations in by_link(lanes.destinations(), node) {
-                let line = lanes.line_up(destinations.into_iter(), &self.stops, most_bytes);
+                let fronts = destinations
+                    .iter()
+                    .filter_map(|&it| lanes.next(it, &no_stops));
+                oldest.extend(fronts.map(|it| it.rank()).min().map(|(_, id)| id));
+                let open = (destinations.into_iter()).filter(|&it| !node.routing.is_full(it));
+                let line = lanes.line_up(open, &self.stops, most_bytes);
                 want(&mut line.map(|(_, record)| record), most_bytes);
             }
         }
@@ -44,19 +52,21 @@ impl Queues {
         let lanes_bytes = self.outbox.cost_bytes() + self.parking.cost_bytes();
         self.journal.cache.has_spilled =
             lanes_bytes + self.inbox.cost_bytes() > 0 || self.dead_letters.iter().next().is_some();
-        self.journal.cache.keep_runs_of(runs.keys().copied());
+        self.journal
+            .cache
+            .keep_runs_of(runs.keys().copied().chain(oldest));
         runs.into_values().filter(|run| !run.is_empty()).collect()
     }
 }
 
-/// Those with an open route, grouped by it.
+/// Those with a route, grouped by it.
 fn by_link(
     destinations: impl Iterator<Item = NodeId>,
     node: &Node,
 ) -> impl Iterator<Item = Vec<NodeId>> {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     for destination in destinations {
-        if let Some(link) = node.open_route(destination) {
+        if let Some(link) = node.route(destination) {
             groups.entry(link).or_default().push(destination);
         }
     }

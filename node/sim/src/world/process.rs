@@ -157,7 +157,7 @@ impl World {
             usage.cache_bytes = 0;
         }
         let before = process.usage.replace(usage).unwrap_or(usage);
-        let most_runs = 3 * core.node().degree() + 2 + process.consumers.len();
+        let most_runs = 5 * core.node().degree() + 2 + process.consumers.len();
         let has_room =
             |usage| limits::parked_bytes(usage, core.limits()) < core.limits().parking_bytes;
         let excess = unpacked.filter(|_| !has_room(&before)).map(|link| {
