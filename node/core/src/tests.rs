@@ -183,7 +183,6 @@ fn a_frame_that_an_older_node_parked_whole_keeps_each_channel_in_order() {
     assert_eq!(Vec::from_iter(classes), [of(b"x"), of(b"y"), of(b"y")]);
 }
 
-/// The simulator's seed 877,955 starved a source in this way.
 #[test]
 fn what_was_read_for_a_destination_is_kept_while_that_is_full() {
     let (key, record) = orphan();

@@ -77,6 +77,8 @@ pub enum Flaw {
     StopEndsInSilence,
     /// For drivers: a relay parks all that it is sent, and never pushes back.
     NoPushBack,
+    /// For drivers: a frame that cannot be parked is forwarded in spite of a backlog.
+    ForwardIgnoresPushBack,
     /// For drivers: a frame waits in its IN, however slow its link is.
     NoSteppingAside,
     /// For drivers: one full channel makes its whole node full.

@@ -56,7 +56,13 @@ pub trait HigherLayer {
         false
     }
 
-    /// The same, of anything that is parked for `destination`.
+    /// Whether that is for the next hop's own backlog. Such a frame stays even if it cannot be
+    /// parked, or it would keep the stop alive for ever, and the queues that heed it would starve.
+    fn adds_to_backlog(&self, _frame: &Frame) -> bool {
+        false
+    }
+
+    /// Whether anything that is parked for `destination` is stopped.
     fn has_stopped(&self, _destination: NodeId) -> bool {
         false
     }

@@ -54,7 +54,12 @@ impl Class {
     }
 
     pub fn is_stopped(self, destination: NodeId, stops: &Stops) -> bool {
-        self.is_full(destination, stops) || self.meets(destination, None, stops)
+        self.is_full(destination, stops) || self.is_pushed_back(destination, stops)
+    }
+
+    /// Whether it is stopped by the next hop, for that one's backlog.
+    pub fn is_pushed_back(self, destination: NodeId, stops: &Stops) -> bool {
+        self.meets(destination, None, stops)
     }
 
     /// Whether it is stopped by the destination itself.

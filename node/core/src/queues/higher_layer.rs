@@ -76,6 +76,13 @@ impl HigherLayer for Queues {
         !self.stops.is_empty() && classes.any(|it| it.is_stopped(frame.destination, &self.stops))
     }
 
+    fn adds_to_backlog(&self, frame: &Frame) -> bool {
+        let mut classes = Batch::all(&frame.body).map(|batch| Class::of(&batch.header));
+        !self.stops.is_empty()
+            && classes.any(|it| it.is_pushed_back(frame.destination, &self.stops))
+            && !flaw::is_on(Flaw::ForwardIgnoresPushBack)
+    }
+
     fn has_stopped(&self, destination: NodeId) -> bool {
         (self.parking.lanes(destination)).any(|(it, _)| it.is_stopped(destination, &self.stops))
     }

@@ -80,6 +80,7 @@ impl Node {
         let frame = source.input.frame().filter(|_| source.in_mark.is_none())?;
         let is_ready = self.route(frame.destination) == Some(link)
             && !follows_parked(frame, from, link, higher)
+            && (from == link || !higher.adds_to_backlog(frame))
             && !self.steps_aside(frame, from, link, higher);
         is_ready.then_some(frame)
     }

@@ -166,6 +166,15 @@ fn a_slow_link_holds_up_others_unless_frames_step_aside_and_are_pushed_back() {
     simulator_finds(Flaw::NoPushBack, Breach::NotIsolated);
 }
 
+/// The seed starves a source without it, but takes a minute to show that.
+#[test]
+fn a_frame_that_cannot_be_parked_still_heeds_a_backlog() {
+    let text = read("safeguards/pushed-back-without-parking");
+    let failure = flaw::with(Flaw::ForwardIgnoresPushBack, || play(&text)).unwrap_err();
+    assert_eq!(failure.1, "expect idle b.out(c)");
+    run(&Settings::default(), 877_955).unwrap();
+}
+
 #[test]
 fn stops_that_go_both_ways_or_end_in_silence_last_for_ever() {
     simulator_finds(Flaw::PushBackGoesBothWays, Breach::Deadlock);
