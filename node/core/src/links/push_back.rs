@@ -92,7 +92,6 @@ impl Core {
         }
     }
 
-    /// What is full at its destination is stopped by that, and is no backlog.
     fn backlogs(&self) -> Vec<Stop> {
         let (queues, mut backlogs) = (&self.queues, Vec::new());
         for destination in queues.parking.destinations() {
@@ -102,10 +101,8 @@ impl Core {
             let stock_bytes = FRAMES_IN_STOCK.saturating_mul(queues.ways[link].frame_bytes);
             let most_bytes = stock_bytes.min(queues.free_parking_bytes() / 4);
             let exceeds = |is_urgent: bool| {
-                let lanes = queues.parking.lanes(destination).filter(|(class, _)| {
-                    class.is_urgent == is_urgent && !class.is_full(destination, &queues.stops)
-                });
-                lanes.map(|(_, lane)| lane.cost_bytes).sum::<usize>() > most_bytes
+                let lanes = queues.backlog_lanes(destination, is_urgent);
+                lanes.map(|lane| lane.cost_bytes).sum::<usize>() > most_bytes
             };
             let exceeded = [false, true].into_iter().filter(|&it| exceeds(it));
             backlogs.extend(exceeded.map(|includes_urgent| Stop {
@@ -127,13 +124,10 @@ impl Core {
         let behind = self.queues.stops.iter().filter(|it| it.channel.is_some());
         // A link whose own frames have left may send again, so busy links cannot starve it.
         let backlogs = self.push_back.backlogs.iter().filter(move |stop| {
-            let mut lanes = self.queues.parking.lanes(stop.destination);
-            flaw::is_on(Flaw::PushBackGoesBothWays)
-                || lanes.any(|(class, lane)| {
-                    class.is_urgent == stop.includes_urgent
-                        && !class.is_full(stop.destination, &self.queues.stops)
-                        && lane.may_have_come_by(link)
-                })
+            let mut lanes = self
+                .queues
+                .backlog_lanes(stop.destination, stop.includes_urgent);
+            flaw::is_on(Flaw::PushBackGoesBothWays) || lanes.any(|lane| lane.may_have_come_by(link))
         });
         let away = behind.chain(backlogs).copied().filter(move |stop| {
             self.node.route(stop.destination) != Some(link)

@@ -66,6 +66,18 @@ impl Queues {
         }
     }
 
+    /// What is full at its destination is stopped by that, and is no backlog.
+    pub fn backlog_lanes(
+        &self,
+        destination: NodeId,
+        is_urgent: bool,
+    ) -> impl Iterator<Item = &Lane> {
+        let lanes = self.parking.lanes(destination).filter(move |(class, _)| {
+            class.is_urgent == is_urgent && !class.is_full(destination, &self.stops)
+        });
+        lanes.map(|(_, lane)| lane)
+    }
+
     /// The record that an escort takes in exchange. It heeds no stop, since it cannot wait.
     pub(super) fn next_to_exchange(&self, destination: NodeId) -> Option<Waiting> {
         self.parking.next(destination, &Stops::new())
