@@ -313,8 +313,8 @@ async fn status_describes_the_node_and_counts_its_traffic() {
     );
     assert_eq!(relay.state.unwrap().routes["n2"], "n2");
     assert_eq!(relay.storage.unwrap().mode, "memory");
-    let source = cluster.status("n0").await.counters.unwrap();
-    let destination = cluster.status("n2").await.counters.unwrap();
+    let source = cluster.counters("n0").await;
+    let destination = cluster.counters("n2").await;
     assert_eq!((source.messages_accepted, source.bytes_accepted), (1, 5));
     assert_eq!(
         (destination.messages_delivered, destination.messages_acked),

@@ -41,6 +41,7 @@ async fn assert_n4_is_served(cluster: &TestCluster) {
 }
 
 /// Leaves `count` frames under way from n2 to n3 when n3 dies: at most four, one in each buffer.
+/// A relay with little parking may have n2 keep the last ones.
 pub async fn strand_frames(cluster: &TestCluster, count: usize) {
     cluster
         .admin("n1")
@@ -52,8 +53,9 @@ pub async fn strand_frames(cluster: &TestCluster, count: usize) {
             .send("n2", "n3", numbered(number, PAYLOAD_BYTES))
             .await;
         cluster
-            .wait_for_status("n2", "it is in a frame", |status| {
-                queue(status, QueueKind::Outbox, "n3").is_none()
+            .wait_for_status("n2", "it is in a frame, or pushed back", |status| {
+                queue(status, QueueKind::Outbox, "n3")
+                    .is_none_or(|it| it.reason.contains("backlog"))
             })
             .await;
     }
@@ -276,15 +278,7 @@ async fn dead_letters_drop_and_count_their_oldest_persist_and_can_be_purged() {
     for number in 0..5 {
         evict(&cluster, "n1", numbered(number, PAYLOAD_BYTES)).await;
     }
-    assert_eq!(
-        cluster
-            .status("n1")
-            .await
-            .counters
-            .unwrap()
-            .dead_letters_dropped,
-        2
-    );
+    assert_eq!(cluster.counters("n1").await.dead_letters_dropped, 2);
     cluster.restart("n1").await.unwrap();
     let listed = cluster
         .run(&["queue", "list", "dead-letters", "--at", "n1"])

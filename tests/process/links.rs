@@ -303,15 +303,7 @@ async fn an_old_connection_cannot_turn_the_view_back() {
         .map(|message| message.payload)
         .collect();
     assert_eq!(payloads, ["first", "second", "third"]);
-    assert_eq!(
-        cluster
-            .status("n0")
-            .await
-            .counters
-            .unwrap()
-            .messages_delivered,
-        3
-    );
+    assert_eq!(cluster.counters("n0").await.messages_delivered, 3);
 }
 
 #[tokio::test]

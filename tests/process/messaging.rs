@@ -156,15 +156,7 @@ async fn bad_requests_are_refused_with_the_cause_and_the_limits_are_inclusive() 
     client.send(with(255, 255)).await.unwrap();
     let mut stream = subscribe(&mut cluster.messaging("n1"), on_channel(255)).await;
     assert!(take(&mut stream, 1).await[0].payload == vec![7; MIB]);
-    assert_eq!(
-        cluster
-            .status("n0")
-            .await
-            .counters
-            .unwrap()
-            .messages_accepted,
-        1
-    );
+    assert_eq!(cluster.counters("n0").await.messages_accepted, 1);
 }
 
 #[tokio::test]
@@ -255,7 +247,7 @@ async fn a_full_outbox_refuses_send_slows_a_stream_and_spares_other_destinations
         .unwrap();
     cluster.send("n0", "n2", "unhindered").await;
     assert_eq!(texts(&cluster.receive("n2", 1).await), ["unhindered"]);
-    let counters = cluster.status("n0").await.counters.unwrap();
+    let counters = cluster.counters("n0").await;
     assert!(counters.messages_accepted < accepted + 50, "{counters:?}");
 
     faults::heal(&cluster.nodes, "n0", "n1").await.unwrap();
@@ -296,15 +288,7 @@ async fn only_a_repeated_key_at_the_same_node_makes_a_repeat() {
         texts(&cluster.receive("n2", 4).await),
         ["keyed", "twin", "equal", "equal"]
     );
-    assert_eq!(
-        cluster
-            .status("n0")
-            .await
-            .counters
-            .unwrap()
-            .messages_repeated,
-        3
-    );
+    assert_eq!(cluster.counters("n0").await.messages_repeated, 3);
 
     send("n1", keyed("k", "elsewhere")).await;
     assert_eq!(texts(&cluster.receive("n2", 1).await), ["elsewhere"]);

@@ -7,7 +7,7 @@ use snaptree::{
     ledger::{Load, Tally, Traffic},
 };
 use snaptree_daemon::config::{Config, StorageMode};
-use snaptree_proto::v1::{AckRequest, Message, NodeStatus, ReceiveRequest, SendRequest};
+use snaptree_proto::v1::{AckRequest, Counters, Message, NodeStatus, ReceiveRequest, SendRequest};
 use std::{
     fs,
     ops::Deref,
@@ -74,6 +74,10 @@ impl TestCluster {
 
     pub async fn status(&self, name: &str) -> NodeStatus {
         self.node(name).status().await.unwrap()
+    }
+
+    pub async fn counters(&self, name: &str) -> Counters {
+        self.status(name).await.counters.unwrap()
     }
 
     /// Waits until the node answers with a status that passes, and returns that status.

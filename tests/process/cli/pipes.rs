@@ -57,15 +57,7 @@ async fn a_file_is_one_message_whatever_its_bytes() {
     send(&cluster, &with_missing, b"")
         .await
         .assert_fails(2, "missing");
-    assert_eq!(
-        cluster
-            .status("n0")
-            .await
-            .counters
-            .unwrap()
-            .messages_accepted,
-        2
-    );
+    assert_eq!(cluster.counters("n0").await.messages_accepted, 2);
 }
 
 #[tokio::test]

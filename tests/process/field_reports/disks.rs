@@ -125,7 +125,7 @@ async fn a_log_that_nobody_reads_loses_lines_and_stops_nothing() {
             };
             soon(admin.purge(purge)).await.unwrap();
         }
-        let counters = cluster.status("n0").await.counters.unwrap();
+        let counters = cluster.counters("n0").await;
         counters.log_lines_dropped > 0
     })
     .await;

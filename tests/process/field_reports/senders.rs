@@ -100,15 +100,7 @@ async fn a_key_belongs_to_its_destination_and_channel_and_a_repeat_is_named() {
         Vec::from_iter(reply.results.iter().map(|it| (it.id, it.duplicate))),
         ids
     );
-    assert_eq!(
-        cluster
-            .status("n0")
-            .await
-            .counters
-            .unwrap()
-            .messages_accepted,
-        3
-    );
+    assert_eq!(cluster.counters("n0").await.messages_accepted, 3);
     assert_arrivals(&cluster, ["n0", "n1"], 1, 20).await;
     assert_arrivals(&cluster, ["n0", "n2"], 1, 20).await;
 }

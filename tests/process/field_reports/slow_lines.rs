@@ -106,15 +106,7 @@ async fn a_consumer_on_a_slow_line_is_kept_and_a_silent_one_is_dropped() {
         proxy.throttle(16_000);
         cluster.send("n0", "n0", &payload).await;
         assert!(finish(&mut recv, b"").await.success().as_bytes() == payload);
-        assert_eq!(
-            cluster
-                .status("n0")
-                .await
-                .counters
-                .unwrap()
-                .messages_redelivered,
-            0
-        );
+        assert_eq!(cluster.counters("n0").await.messages_redelivered, 0);
     };
     let silent = async {
         let (mut recv, proxy) = behind_a_proxy("n1").await;
