@@ -57,6 +57,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The routes of {{ $labels.node }} differ from what its neighbours advertise"
+      - alert: SnaptreeCertificateExpires
+        expr: snaptree_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.key }} of {{ $labels.node }} expires within 30 days; see `snaptree certs --renew`"
       - alert: SnaptreeNeedsAttention
         expr: snaptree_problems + snaptree_paused > 0
         for: 5m

@@ -10,5 +10,6 @@ pub mod deploy;
 pub mod exit;
 pub mod faults;
 pub mod ledger;
+pub mod membership;
 pub mod output;
 pub mod tree_args;

@@ -8,10 +8,18 @@ const MAX_LISTED_NAMES: usize = 12;
 
 #[derive(clap::Args, Clone, Debug, Default)]
 pub struct TreeArgs {
-    /// chain:N, star:N, binary:N, random:N:SEED, or a file (edge list, CSV, TOML, JSON, DOT,
-    /// GraphML, GML)
+    /// chain:N, star:N, binary:N, random:N:SEED, ring:N, grid:WxH, or a file (edge list, CSV,
+    /// TOML, JSON, DOT, GraphML, GML)
     #[arg(long, value_name = "TREE")]
     pub tree: Option<String>,
+
+    /// Accept a graph with cycles, and keep the links beyond a tree as spares
+    #[arg(
+        long,
+        conflicts_with = "spanning_tree",
+        help_heading = "Reading a tree"
+    )]
+    pub(crate) mesh: bool,
 
     /// Accept a graph with cycles, and list the links that are dropped to make it a tree
     #[arg(long, help_heading = "Reading a tree")]
@@ -26,7 +34,66 @@ pub struct TreeArgs {
     encoding: Option<String>,
 }
 
+/// A tree, and the links that stand by until one of its own fails.
+#[derive(Clone, Debug)]
+pub struct Mesh {
+    pub tree: Tree,
+    /// In each, the later node comes second, and dials the earlier.
+    pub spares: Vec<(usize, usize)>,
+}
+
+impl Mesh {
+    /// With every link that `loaded` has dropped.
+    pub fn of(loaded: Loaded) -> Self {
+        let ends = |(a, b): &(String, String)| {
+            let (a, b) = (loaded.tree.index_of(a)?, loaded.tree.index_of(b)?);
+            (a != b).then(|| (a.min(b), a.max(b)))
+        };
+        Self {
+            spares: loaded.dropped.iter().filter_map(ends).collect(),
+            tree: loaded.tree,
+        }
+    }
+
+    /// The nodes that `node` dials beside its parent.
+    pub fn peers(&self, node: usize) -> impl Iterator<Item = usize> {
+        self.spares
+            .iter()
+            .filter(move |it| it.1 == node)
+            .map(|it| it.0)
+    }
+
+    /// Every link as (the node that is dialled, the one that dials).
+    pub fn links(&self) -> Vec<(usize, usize)> {
+        [self.tree.edges(), self.spares.clone()].concat()
+    }
+
+    /// `a - b, c - d`
+    pub(crate) fn spares_in_words(&self) -> String {
+        let names = self.tree.names();
+        let spares = self
+            .spares
+            .iter()
+            .map(|&(a, b)| format!("{} - {}", names[a], names[b]));
+        Vec::from_iter(spares).join(", ")
+    }
+}
+
 impl TreeArgs {
+    /// That of `--tree`, or else of `default`. It has spares only with `--mesh`.
+    pub(crate) fn mesh_or(&self, default: &str) -> anyhow::Result<Mesh> {
+        Ok(self.keep_spares(self.read(self.tree.as_deref().unwrap_or(default))?))
+    }
+
+    pub(crate) fn require_mesh(&self) -> anyhow::Result<Mesh> {
+        Ok(self.keep_spares(self.require_with_changes()?))
+    }
+
+    pub(crate) fn keep_spares(&self, mut loaded: Loaded) -> Mesh {
+        loaded.dropped.retain(|_| self.mesh);
+        Mesh::of(loaded)
+    }
+
     /// The tree, if `--tree` was given.
     pub fn load(&self) -> anyhow::Result<Option<Tree>> {
         let spec = self.tree.as_deref();
@@ -49,17 +116,17 @@ impl TreeArgs {
 
     fn read(&self, spec: &str) -> anyhow::Result<Loaded> {
         let options = Options {
-            spanning_tree: self.spanning_tree,
+            spanning_tree: self.spanning_tree || self.mesh,
             root: self.root.clone(),
             encoding: self.encoding.clone(),
         };
         let loaded = snaptree_topology::load(spec, &options)?;
-        print_notes(&loaded);
+        print_notes(&loaded, self.mesh);
         Ok(loaded)
     }
 }
 
-fn print_notes(loaded: &Loaded) {
+fn print_notes(loaded: &Loaded, is_mesh: bool) {
     for note in &loaded.notes {
         eprintln!("note: {note}");
     }
@@ -69,7 +136,7 @@ fn print_notes(loaded: &Loaded) {
     if let more @ 1.. = loaded.renamed.len().saturating_sub(MAX_LISTED_NAMES) {
         eprintln!("note: {more} more are renamed; `snaptree tree --json` lists them all");
     }
-    for (a, b) in &loaded.dropped {
+    for (a, b) in loaded.dropped.iter().filter(|(a, b)| !is_mesh || a == b) {
         eprintln!("note: dropped the link {a} - {b}");
     }
 }

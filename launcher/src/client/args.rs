@@ -1,10 +1,13 @@
 //! The flags by which a command finds nodes.
 
-use super::{Access, Node, Nodes};
+use super::{Access, Directory, Node, Nodes};
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
 use snaptree_daemon::names;
-use std::{env, path::PathBuf};
+use std::{
+    env,
+    path::{Path, PathBuf},
+};
 
 pub(super) const HEADING: &str = "Finding nodes";
 const DEFAULT_DIR: &str = ".snaptree";
@@ -111,6 +114,14 @@ impl ClusterArgs {
             Node::new(name, pair, &self.access, tls_name.as_deref())
         });
         Ok(Nodes::new(nodes.collect::<Result<_>>()?, None))
+    }
+
+    /// Whether a flag, a variable or the usual directory names any node.
+    pub(crate) fn is_given(&self) -> bool {
+        let path = self.dir.path();
+        self.addresses() != Default::default()
+            || path != Path::new(DEFAULT_DIR)
+            || Directory::path(&path).exists()
     }
 
     fn addresses(&self) -> (Vec<String>, Vec<String>) {

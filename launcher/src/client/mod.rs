@@ -84,11 +84,11 @@ impl Nodes {
         join_all(ask).await.into_iter().collect()
     }
 
-    /// The links among these nodes, as (parent, child). Every node must answer.
+    /// The links in use among these nodes, as (parent, child). Every node must answer.
     pub async fn links(&self) -> Result<Vec<(String, String)>> {
         let mut links = Vec::new();
         for (name, status) in self.statuses().await {
-            let parent = status?.parent;
+            let parent = parent_in_use(&status?).to_owned();
             if self.get(&parent).is_ok() {
                 links.push((parent, name));
             }
@@ -102,6 +102,14 @@ impl std::ops::Deref for Nodes {
 
     fn deref(&self) -> &[Node] {
         &self.nodes
+    }
+}
+
+/// The next node towards the root. A release that names no root has only its configured one.
+pub(crate) fn parent_in_use(status: &NodeStatus) -> &str {
+    match status.root.is_empty() {
+        true => &status.parent,
+        false => &status.tree_parent,
     }
 }
 

@@ -3,13 +3,16 @@
 //! ```text
 //! DIR/cluster.json
 //! DIR/nodes/NAME/{node.toml, node.log, data/}
+//! DIR/removed/NAME.TIME/   what a node held when it was removed by force
 //! ```
 
+mod changes;
 mod plan;
 mod ports;
 mod process;
 mod ready;
 
+pub(crate) use plan::entry;
 pub use plan::{Plan, Setting, configs};
 pub use ports::free_addresses;
 pub use ready::wait_until_linked;
@@ -233,6 +236,10 @@ impl LocalCluster {
                 fs::remove_dir_all(&home)
                     .with_context(|| format!("cannot delete {}", home.display()))?;
             }
+        }
+        let removed = self.dir.join(changes::REMOVED);
+        if removed.exists() {
+            fs::remove_dir_all(removed)?;
         }
         fs::remove_file(Directory::path(&self.dir))?;
         // These fail, as they should, where the user keeps other files there.

@@ -1,10 +1,13 @@
 //! From a tree to one config per node.
 
 use super::ports;
-use crate::client::{Access, Directory, Entry, unknown_node};
+use crate::{
+    client::{Access, Directory, Entry, unknown_node},
+    tree_args::Mesh,
+};
 use anyhow::{Context, Result, bail, ensure};
 use snaptree_daemon::{
-    config::{Config, Listener, Parent, StorageMode},
+    config::{ANY_CHILD, Config, Listener, Parent, Peer, StorageMode},
     names,
 };
 use snaptree_topology::Tree;
@@ -37,7 +40,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// Puts the tree on free loopback ports, with its files under `dir`.
+    /// Puts the tree on free loopback ports, with its files under `dir` and its roster pinned.
     pub fn new(tree: &Tree, dir: &Path, storage: StorageMode) -> Result<Self> {
         let dir = std::path::absolute(dir)?;
         let mut configs = configs(tree);
@@ -53,6 +56,25 @@ impl Plan {
             }
         }
         Ok(Self { dir, configs })
+    }
+
+    /// The same for a cluster that sites may join, and that may have spare links.
+    pub fn unpinned(mesh: &Mesh, dir: &Path, storage: StorageMode) -> Result<Self> {
+        let mut plan = Self::new(&mesh.tree, dir, storage)?;
+        for config in &mut plan.configs {
+            config.initial_members = std::mem::take(&mut config.members);
+            config.children = vec![ANY_CHILD.to_owned()];
+        }
+        for &(dialled, dialler) in &mesh.spares {
+            let Parent { name, address } = as_parent(&plan.configs[dialled])?;
+            let cost = None;
+            plan.configs[dialler].peers.push(Peer {
+                name,
+                address,
+                cost,
+            });
+        }
+        Ok(plan)
     }
 
     pub fn apply(&mut self, setting: &Setting) -> Result<()> {
@@ -130,14 +152,23 @@ pub(super) fn write_config(path: &Path, config: &Config) -> Result<()> {
         .with_context(|| format!("cannot write {}", path.display()))
 }
 
-pub(super) fn entry(config: &Config, path: PathBuf) -> Result<Entry> {
-    let address = |listener: &Listener| {
-        let mut address = listener.listen.context("a local node needs its ports")?;
-        if address.ip().is_unspecified() {
-            address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
-        }
-        anyhow::Ok(address.to_string())
-    };
+/// How a process on this machine reaches it.
+fn address(listener: &Listener) -> Result<String> {
+    let mut address = listener.listen.context("a local node needs its ports")?;
+    if address.ip().is_unspecified() {
+        address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
+    }
+    Ok(address.to_string())
+}
+
+pub(super) fn as_parent(config: &Config) -> Result<Parent> {
+    Ok(Parent {
+        name: config.name.clone(),
+        address: address(&config.links)?,
+    })
+}
+
+pub(crate) fn entry(config: &Config, path: PathBuf) -> Result<Entry> {
     let beside_config = |file: &PathBuf| path.with_file_name("").join(file);
     let links_ca = config.links.tls.as_ref().and_then(|tls| tls.ca.as_ref());
     // `snaptree certs` keeps the authority's certificate beside each node's own.
@@ -189,7 +220,7 @@ impl FromStr for Setting {
 }
 
 impl Setting {
-    fn applied_to(&self, config: &Config) -> Result<Config> {
+    pub(crate) fn applied_to(&self, config: &Config) -> Result<Config> {
         let as_text = || self.with_value(config, self.value.as_str().into());
         match self.value.parse() {
             Ok(typed) => (self.with_value(config, typed)).or_else(|e| as_text().or(Err(e))),

@@ -44,7 +44,7 @@ impl LocalCluster {
         self.unless_one_ends(&[name], listening).await
     }
 
-    async fn unless_one_ends(
+    pub(super) async fn unless_one_ends(
         &self,
         names: &[&str],
         wait: impl Future<Output = Result<()>>,
@@ -77,7 +77,7 @@ impl LocalCluster {
 pub async fn wait_until_linked(nodes: &Nodes, patience: Duration) -> Result<()> {
     for node in nodes.iter() {
         let deadline = Instant::now() + patience;
-        while let Err(obstacle) = check_linked(node).await {
+        while let Err(obstacle) = check_linked(node, nodes).await {
             if Instant::now() > deadline {
                 return Err(obstacle.context("the cluster is not ready"));
             }
@@ -87,7 +87,7 @@ pub async fn wait_until_linked(nodes: &Nodes, patience: Duration) -> Result<()> 
     Ok(())
 }
 
-async fn check_linked(node: &Node) -> Result<()> {
+async fn check_linked(node: &Node, nodes: &Nodes) -> Result<()> {
     let (name, status) = (node.name(), node.status().await?);
     let obstacle = if let Some(link) = status.links.iter().find(|link| !link.up) {
         format!(
@@ -96,6 +96,10 @@ async fn check_linked(node: &Node) -> Result<()> {
         )
     } else if let Some(member) = status.unreachable.first().or(status.wrong_routes.first()) {
         format!("{name} has no right route to {member}")
+    } else if let Some(other) = (nodes.iter().map(Node::name))
+        .find(|other| nodes.dir().is_some() && !status.members.iter().any(|it| it == other))
+    {
+        format!("{name} has not heard of {other}")
     } else {
         return Ok(());
     };

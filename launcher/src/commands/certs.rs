@@ -126,7 +126,7 @@ fn check_names(nodes: &[String], hosts: &[(String, String)]) -> Result<()> {
     Ok(())
 }
 
-fn parse_host(text: &str) -> Result<(String, String), String> {
+pub(super) fn parse_host(text: &str) -> Result<(String, String), String> {
     let (node, host) = text.split_once('=').ok_or("write it as NODE=HOST")?;
     let is_label = |label: &str| {
         (1..=63).contains(&label.len())

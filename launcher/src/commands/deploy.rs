@@ -3,8 +3,9 @@
 use crate::{
     deploy::{
         Deployment, LOCAL_IMAGE,
-        compose::{Compose, DOCKERFILE},
+        compose::{self, Compose, DOCKERFILE},
         kubernetes::Kubernetes,
+        layout::Layout,
         provision,
     },
     exit::{Outcome, Verdict},
@@ -31,7 +32,8 @@ Examples:
   snaptree deploy compose --tree chain:3 --out second --name second \\
       --port 8400 --dashboard-port 8300 --subnet 10.214.0.0
 
-Run in a checkout of snaptree, it writes a file that builds the image from that checkout.";
+Run in a checkout of snaptree, it writes a file that builds the image from that checkout.
+Run again with more sites, it keeps the others' ports and networks, so that they go on running.";
 
 const KUBERNETES_EXAMPLES: &str = "\
 Examples:
@@ -97,7 +99,7 @@ struct ComposeArgs {
     json: bool,
 }
 
-/// Print a Service, a StatefulSet and a NetworkPolicy for each node
+/// Print a ConfigMap of the members, and a Service, a StatefulSet and a NetworkPolicy for each node
 #[derive(clap::Args)]
 #[command(after_help = KUBERNETES_EXAMPLES)]
 struct KubernetesArgs {
@@ -131,13 +133,20 @@ pub fn run(args: Args) -> Outcome {
 
 impl CommonArgs {
     fn deployment(&self) -> Result<Deployment> {
-        Deployment::new(self.tree.require()?, self.name.clone(), self.image.clone())
+        Deployment::new(
+            self.tree.require_mesh()?,
+            self.name.clone(),
+            self.image.clone(),
+        )
     }
 }
 
 fn compose(args: ComposeArgs) -> Result<()> {
+    let deployment = args.common.deployment()?;
+    let earlier = fs::read_to_string(args.out.join(compose::FILE)).unwrap_or_default();
     let compose = Compose {
-        deployment: args.common.deployment()?,
+        layout: Layout::of(&deployment, &earlier)?,
+        deployment,
         source: match args.common.image {
             Some(_) => None,
             None => checkout_seen_from(&args.out)?,

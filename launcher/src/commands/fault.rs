@@ -150,6 +150,8 @@ enum Part {
     Views,
     Routes,
     Pointers,
+    Paths,
+    Reads,
 }
 
 /// What was done, in words and as JSON.
@@ -250,6 +252,8 @@ impl From<Part> for Target {
             Part::Views => Self::Views,
             Part::Routes => Self::Routes,
             Part::Pointers => Self::Pointers,
+            Part::Paths => Self::Paths,
+            Part::Reads => Self::Reads,
         }
     }
 }

@@ -9,9 +9,15 @@ pub mod demo;
 pub mod deploy;
 pub mod down;
 pub mod fault;
+mod invite;
+mod join;
+mod members;
 pub mod node;
 pub mod queue;
 pub mod recv;
+mod reload;
+mod relocate;
+mod remove;
 pub mod send;
 pub mod sim;
 pub mod soak;
@@ -52,6 +58,12 @@ enum Command {
     Send(send::Args),
     Recv(recv::Args),
     Status(status::Args),
+    Members(members::Args),
+    Join(join::Args),
+    Move(relocate::Args),
+    Remove(remove::Args),
+    Invite(invite::Args),
+    Reload(reload::Args),
     Fault(fault::Args),
     Soak(soak::Args),
     Queue(queue::Args),
@@ -75,6 +87,12 @@ impl Cli {
             Command::Send(args) => send::run(args),
             Command::Recv(args) => recv::run(args),
             Command::Status(args) => status::run(args),
+            Command::Members(args) => members::run(args),
+            Command::Join(args) => join::run(args),
+            Command::Move(args) => relocate::run(args),
+            Command::Remove(args) => remove::run(args),
+            Command::Invite(args) => invite::run(args),
+            Command::Reload(args) => reload::run(args),
             Command::Fault(args) => fault::run(args),
             Command::Soak(args) => soak::run(args),
             Command::Queue(args) => queue::run(args),

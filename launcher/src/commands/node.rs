@@ -17,7 +17,7 @@ Examples:
 /// A stop that takes longer is cut short. That is only a crash, which loses nothing stored.
 const STOP_DEADLINE: Duration = Duration::from_secs(4);
 
-/// Run one node, until SIGTERM or Ctrl-C
+/// Run one node, until SIGTERM or Ctrl-C. SIGHUP has it read its files again
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -33,7 +33,11 @@ pub fn run(args: Args) -> Outcome {
     let config = Config::load(&args.config)?;
     if args.check {
         transport::check(&config)?;
-        (config.warnings.iter()).for_each(|warning| eprintln!("warning: {warning}"));
+        let certificates = transport::Expiry::all(&config);
+        let expiring = certificates.iter().filter_map(transport::Expiry::warning);
+        for warning in config.warnings.iter().cloned().chain(expiring) {
+            eprintln!("warning: {warning}");
+        }
         println!(
             "{}: the config of {} is valid",
             args.config.display(),
@@ -63,7 +67,7 @@ pub fn run(args: Args) -> Outcome {
                 std::process::exit(1);
             });
         });
-        let ended = snaptree_daemon::run(config, shutdown).await;
+        let ended = snaptree_daemon::run_from(args.config, config, shutdown).await;
         logging::finish();
         ended?;
         Ok(Verdict::Passed)

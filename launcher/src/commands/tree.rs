@@ -3,16 +3,17 @@
 use crate::{
     exit::{Outcome, Verdict},
     output::{self, count},
-    tree_args::TreeArgs,
+    tree_args::{Mesh, TreeArgs},
 };
 use serde::Serialize;
-use snaptree_topology::{Loaded, Tree};
+use snaptree_topology::Loaded;
 
 const EXAMPLES: &str = "\
 Examples:
   snaptree tree --tree binary:7
   snaptree tree --tree sites.csv --json
   snaptree tree --tree backbone.graphml --spanning-tree --root Denver
+  snaptree tree --tree ring:6 --mesh
   snaptree tree --tree random:30:1 --svg > tree.svg
 
 An edge list has two node names a line. docs/topologies.md describes every format.";
@@ -21,7 +22,8 @@ An edge list has two node names a line. docs/topologies.md describes every forma
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// Print {"nodes": [names], "edges": [[parent, child], ...]}, with the root first
+    /// Print {"nodes": [names], "edges": [[parent, child], ...]}, with the root first, and
+    /// "spares" for a mesh
     #[arg(long, group = "format")]
     json: bool,
     /// Print the tree in Graphviz's language
@@ -42,37 +44,49 @@ struct Report<'a> {
     renamed: &'a [(String, String)],
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     dropped: &'a [(String, String)],
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    spares: Vec<[&'a str; 2]>,
 }
 
 pub fn run(args: Args) -> Outcome {
-    let loaded = args.tree.require_with_changes()?;
-    let tree = &loaded.tree;
+    let mut loaded = args.tree.require_with_changes()?;
+    let mesh = args.tree.keep_spares(loaded.clone());
+    loaded.dropped.retain(|(a, b)| !args.tree.mesh || a == b);
+    let Mesh { tree, spares } = &mesh;
     if args.json {
-        output::json(&report(&loaded))?;
+        output::json(&report(&loaded, spares))?;
     } else if args.dot {
-        output::line(tree.to_dot().trim_end())?;
+        output::line(tree.to_dot_with(spares).trim_end())?;
     } else if args.svg {
-        output::line(tree.to_svg().trim_end())?;
+        output::line(tree.to_svg_with(spares).trim_end())?;
     } else {
         output::line(tree.draw(|_| String::new()))?;
-        output::line(summary(tree))?;
+        if !spares.is_empty() {
+            output::line(format!("Spare links: {}", mesh.spares_in_words()))?;
+        }
+        output::line(summary(&mesh))?;
     }
     Ok(Verdict::Passed)
 }
 
-fn report(loaded: &Loaded) -> Report<'_> {
+fn report<'a>(loaded: &'a Loaded, spares: &[(usize, usize)]) -> Report<'a> {
     let nodes = loaded.tree.names();
-    let edges = loaded.tree.edges().into_iter();
+    let named = |&(a, b): &(usize, usize)| [&*nodes[a], &*nodes[b]];
     Report {
         nodes,
-        edges: edges.map(|(a, b)| [&*nodes[a], &*nodes[b]]).collect(),
+        edges: loaded.tree.edges().iter().map(named).collect(),
         renamed: &loaded.renamed,
         dropped: &loaded.dropped,
+        spares: spares.iter().map(named).collect(),
     }
 }
 
-fn summary(tree: &Tree) -> String {
-    let degree = tree.max_degree() as u64;
+fn summary(mesh: &Mesh) -> String {
+    let (tree, mut degrees) = (&mesh.tree, vec![0; mesh.tree.len()]);
+    for node in mesh.links().into_iter().flat_map(<[usize; 2]>::from) {
+        degrees[node] += 1;
+    }
+    let degree = degrees.into_iter().max().unwrap_or(0);
     format!(
         "{}, diameter {}, largest degree {degree} (at most {} per node)",
         count(tree.len() as u64, "node"),

@@ -22,6 +22,7 @@ const EXAMPLES: &str = "\
 Examples:
   snaptree up --tree binary:7 --detach
   snaptree up --tree sites.csv --storage sync --dir /var/tmp/sites
+  snaptree up --tree ring:6 --mesh --detach
   snaptree up --tree chain:3 --set max_payload=4194304 --set n1:log.level=debug
   snaptree up --detach         # start the cluster in --dir again, with its stored messages";
 
@@ -98,11 +99,11 @@ fn plan(args: &Args, dir: &Path, program: &Path) -> Result<Option<Plan>> {
     if args.tree.tree.is_none() && Directory::path(dir).exists() {
         return Ok(None);
     }
-    let tree = args.tree.require()?;
+    let mesh = args.tree.require_mesh()?;
     let earlier = || LocalCluster::open(dir, program)?.configs();
     let earlier = || Some(earlier().ok()?.first()?.storage);
     let storage = args.storage.or_else(earlier).unwrap_or_default();
-    let mut plan = Plan::new(&tree, dir, storage)?;
+    let mut plan = Plan::unpinned(&mesh, dir, storage)?;
     for setting in &args.set {
         plan.apply(setting)?;
     }
@@ -147,6 +148,7 @@ async fn watch(cluster: &LocalCluster, nodes: &Nodes) -> Result<()> {
         }
         for name in nodes.iter().map(|node| node.name()) {
             if let Some(status) = cluster.exit_status(name)
+                && !(status.success() && cluster.entry(name).is_err())
                 && reported.insert(name)
             {
                 let log = cluster.log_path(name);

@@ -1,11 +1,13 @@
 //! What the page can ask for.
 
 use super::{
+    changes,
     pacing::Pacing,
     session::Session,
     watch::{answers, is_busy},
 };
 use crate::{
+    client::parent_in_use,
     faults::{self, Corruption, Damage, Deadlock, Shape},
     output::count,
 };
@@ -47,6 +49,19 @@ pub(super) enum Action {
     },
     Heal {
         link: [String; 2],
+    },
+    Join {
+        node: String,
+        parent: String,
+    },
+    Move {
+        node: String,
+        parent: String,
+    },
+    Remove {
+        node: String,
+        #[serde(default)]
+        force: bool,
     },
     Pause,
     Resume,
@@ -94,13 +109,25 @@ pub(super) async fn perform(
             return plant(session, pacing, shape, node).await;
         }
         Action::Cut { link: [a, b] } => {
+            let seen = watch.look().await;
+            let has_spare =
+                answers(&seen).any(|(_, status)| status.links.iter().any(|it| it.stands_by));
             faults::cut(nodes, &a, &b).await?;
-            format!("The link {a} – {b} is cut. Messages that need it will wait.")
+            let outcome = match has_spare {
+                true => {
+                    "If a spare leads round it, the tree re-forms, and nothing is lost or repeated."
+                }
+                false => "Messages that need it will wait.",
+            };
+            format!("The link {a} – {b} is cut. {outcome}")
         }
         Action::Heal { link: [a, b] } => {
             faults::heal(nodes, &a, &b).await?;
             format!("The link {a} – {b} may connect again.")
         }
+        Action::Join { node, parent } => changes::join(session, &node, &parent).await?,
+        Action::Move { node, parent } => changes::relocate(session, &node, &parent).await?,
+        Action::Remove { node, force } => changes::remove(session, &node, force).await?,
         Action::Pause => {
             pacing.pause(&watch.look().await).await?;
             "No rule fires until you step. Snapshots and routing go on.".to_owned()
@@ -170,11 +197,11 @@ async fn plant(
             status
                 .links
                 .iter()
-                .any(|link| link.up && link.neighbour == status.parent)
-                && fit.iter().any(|other| other.name == status.parent)
+                .any(|link| link.up && link.neighbour == parent_in_use(status))
+                && fit.iter().any(|other| other.name == parent_in_use(status))
         });
         let links: Vec<_> = links
-            .map(|status| (status.parent.clone(), status.name.clone()))
+            .map(|status| (parent_in_use(status).to_owned(), status.name.clone()))
             .collect();
         let is_near =
             |path: &Vec<String>| near.is_none_or(|near| path.iter().any(|n| n == near.name()));

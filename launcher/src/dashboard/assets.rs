@@ -31,6 +31,7 @@ const FILES: &[(&str, &str)] = embedded![
     "panels.js",
     "plot.js",
     "shapes.js",
+    "springs.js",
     "stage.js",
     "words.js",
 ];

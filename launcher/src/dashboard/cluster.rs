@@ -2,6 +2,7 @@
 
 use super::{
     actions::{self, Action},
+    changes,
     session::Session,
     view,
     watch::{Seen, answers, lock},
@@ -26,7 +27,7 @@ pub(crate) struct Cluster {
     args: ClusterArgs,
     session: Mutex<Arc<Session>>,
     watched: Mutex<Instant>,
-    searched: Mutex<Instant>,
+    searched: Mutex<Option<Instant>>,
 }
 
 impl Cluster {
@@ -35,10 +36,7 @@ impl Cluster {
         Ok(Self {
             session: Session::new(args.unasked()?).into(),
             watched: Instant::now().into(),
-            searched: Instant::now()
-                .checked_sub(SEARCH_INTERVAL)
-                .unwrap_or_else(Instant::now)
-                .into(),
+            searched: None.into(),
             args,
         })
     }
@@ -57,6 +55,7 @@ impl Cluster {
             "cluster": answers(&seen).next().map(|(_, status)| &status.cluster),
             "interval_ms": session.watch.interval().as_millis(),
             "nodes": Vec::from_iter(seen.iter().map(view::node)),
+            "may_change": changes::is_possible(&session.nodes, &seen),
             "rules": rules,
             "ledger": session.messages.report(&seen),
         })
@@ -66,7 +65,11 @@ impl Cluster {
         let (session, _) = self.look().await;
         let turn = timeout(ACTION_QUEUE_PATIENCE, session.pacing.lock()).await;
         let mut pacing = turn.context("another action is still under way")?;
+        let changes_nodes = matches!(action, Action::Join { .. } | Action::Remove { .. });
         let reply = actions::perform(action, &session, &mut pacing).await;
+        if changes_nodes {
+            *lock(&self.searched) = None;
+        }
         session.watch.invalidate().await;
         reply
     }
@@ -100,28 +103,32 @@ impl Cluster {
         let mut session = self.session();
         let mut seen = session.watch.look().await;
         if let Some(nodes) = self.changed_nodes(&seen).await {
-            session = Session::new(nodes);
+            let is_old = |new: &Node| session.nodes.iter().any(|old| is_same(old, new));
+            session = match nodes.iter().any(is_old) {
+                true => session.with_nodes(nodes),
+                false => Session::new(nodes),
+            };
             *lock(&self.session) = session.clone();
             seen = session.watch.look().await;
         }
         (session, seen)
     }
 
-    /// A cluster that is started anew has other ports, and a node that is given by address has
-    /// no name until it answers.
+    /// A directory changes with each join and removal, and when its cluster is started anew. A
+    /// node that is given by address has no name until it answers.
     async fn changed_nodes(&self, seen: &[Seen]) -> Option<Nodes> {
         let has_new_name = answers(seen).any(|(node, status)| node.name() != status.name);
-        let may_have_moved =
-            self.session().nodes.dir().is_some() && answers(seen).count() < seen.len();
-        if !has_new_name && !may_have_moved || lock(&self.searched).elapsed() < SEARCH_INTERVAL {
+        let is_recent = lock(&self.searched).is_some_and(|it| it.elapsed() < SEARCH_INTERVAL);
+        if is_recent || !has_new_name && self.session().nodes.dir().is_none() {
             return None;
         }
-        *lock(&self.searched) = Instant::now();
+        *lock(&self.searched) = Some(Instant::now());
         let nodes = self.args.nodes().await.ok()?;
-        let is_known = |(new, old): (&Node, &Seen)| {
-            (new.name(), new.admin_address()) == (old.node.name(), old.node.admin_address())
-        };
-        let is_same = nodes.len() == seen.len() && nodes.iter().zip(seen).all(is_known);
-        (!is_same).then_some(nodes)
+        let is_known = |(new, old): (&Node, &Seen)| is_same(new, &old.node);
+        (nodes.len() != seen.len() || !nodes.iter().zip(seen).all(is_known)).then_some(nodes)
     }
+}
+
+fn is_same(one: &Node, other: &Node) -> bool {
+    (one.name(), one.admin_address()) == (other.name(), other.admin_address())
 }

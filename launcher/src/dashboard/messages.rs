@@ -2,7 +2,7 @@
 
 use super::watch::{Seen, answers, is_busy, lock};
 use crate::{
-    client::{Nodes, Received},
+    client::{Node, Nodes, Received},
     ledger::{self, Fault, Flow, Ledger, Load, MIN_PAYLOAD_BYTES, Traffic},
 };
 use anyhow::{Result, ensure};
@@ -16,7 +16,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tokio::task::JoinSet;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 const MAX_TEXT_BYTES: usize = 1024;
 const MAX_RATE: u64 = 100_000;
@@ -28,7 +28,7 @@ const MAX_DESTINATIONS_PER_SENDER: usize = 8;
 const REST_BEFORE_LOSS: Duration = Duration::from_secs(1);
 
 pub(super) struct Messages {
-    nodes: Nodes,
+    nodes: Mutex<Nodes>,
     ledger: Ledger,
     arrivals: Arc<Mutex<VecDeque<Arrival>>>,
     running: Mutex<Running>,
@@ -41,6 +41,8 @@ struct Running {
     /// Clears the ledger's channel at the end.
     traffic: Option<Traffic>,
     tasks: JoinSet<Result<()>>,
+    /// By name and address. Dropping one ends that receiver.
+    receivers: HashMap<(String, Option<String>), DropGuard>,
     flows: HashMap<(String, String), Flow>,
     stop_senders: CancellationToken,
     rate: u64,
@@ -66,7 +68,7 @@ impl Messages {
     pub fn new(nodes: &Nodes) -> Self {
         let traffic = Traffic::without_receivers(nodes);
         Self {
-            nodes: nodes.clone(),
+            nodes: nodes.clone().into(),
             ledger: traffic.ledger().clone(),
             arrivals: Arc::default(),
             running: Mutex::new(Running {
@@ -78,30 +80,58 @@ impl Messages {
 
     /// The ledger, with a receiver at every node.
     pub fn ledger(&self) -> &Ledger {
-        let mut running = lock(&self.running);
-        if !std::mem::replace(&mut running.has_receivers, true) {
-            for node in self.nodes.iter() {
-                let (at, ledger, arrivals) = (
-                    node.name().to_owned(),
-                    self.ledger.clone(),
-                    self.arrivals.clone(),
-                );
+        let (nodes, mut running) = (self.nodes(), lock(&self.running));
+        running.has_receivers = true;
+        let mut earlier = std::mem::take(&mut running.receivers);
+        for node in nodes.iter() {
+            let key = (node.name().to_owned(), node.address().map(str::to_owned));
+            let receiver = earlier.remove(&key).unwrap_or_else(|| {
+                let (at, ledger, arrivals) =
+                    (key.0.clone(), self.ledger.clone(), self.arrivals.clone());
                 let observe = move |batch: &[Received]| {
                     let mut arrivals = lock(&arrivals);
                     for arrival in batch.iter().filter_map(|m| Arrival::of(m, &at, &ledger)) {
                         keep(&mut arrivals, arrival);
                     }
                 };
-                let never = CancellationToken::new();
-                running.tasks.spawn(ledger::receive(
+                let stop = CancellationToken::new();
+                (running.tasks).spawn(ledger::receive(
                     node.clone(),
                     self.ledger.clone(),
-                    never,
+                    stop.clone(),
                     observe,
                 ));
-            }
+                stop.drop_guard()
+            });
+            running.receivers.insert(key, receiver);
         }
         &self.ledger
+    }
+
+    fn nodes(&self) -> Nodes {
+        lock(&self.nodes).clone()
+    }
+
+    /// Goes on with other nodes.
+    pub fn follow(&self, nodes: &Nodes) {
+        *lock(&self.nodes) = nodes.clone();
+        let mut running = lock(&self.running);
+        // A sender to a node that is leaving is refused, and ends.
+        running.problem = None;
+        let (rate, has_receivers) = (running.rate, running.has_receivers);
+        drop(running);
+        if has_receivers {
+            self.send_among(nodes, rate);
+        }
+    }
+
+    /// Has the traffic leave out one node, until the rate or the nodes change.
+    pub fn spare(&self, name: &str) {
+        let (mut others, rate) = (self.nodes().to_vec(), lock(&self.running).rate);
+        others.retain(|node| node.name() != name);
+        if rate > 0 {
+            self.send_among(&others, rate);
+        }
     }
 
     pub async fn send_text(&self, from: &str, to: &str, text: &str) -> Result<()> {
@@ -111,7 +141,8 @@ impl Messages {
             "the text has {size} bytes; give 1 to {MAX_TEXT_BYTES}"
         );
         // Without a receiver at its destination, the ledger could not follow the message.
-        let (source, _) = (self.nodes.get(from)?, self.nodes.get(to)?);
+        let nodes = self.nodes();
+        let (source, _) = (nodes.get(from)?, nodes.get(to)?);
         let channel = self.ledger().channel().to_owned();
         let flow = self.flow(from, to);
         let (sequence, payload) = flow.issue_text(text.as_bytes());
@@ -133,18 +164,16 @@ impl Messages {
             rate <= MAX_RATE,
             "the rate is at most {MAX_RATE} messages a second"
         );
+        self.send_among(&self.nodes(), rate);
+        Ok(())
+    }
+
+    fn send_among(&self, nodes: &[Node], rate: u64) {
         self.stop_traffic();
         self.ledger();
-        let senders = self.nodes.len().min(MAX_SENDERS).min(rate as usize);
-        for (index, source) in self
-            .nodes
-            .choose_multiple(&mut rand::rng(), senders)
-            .enumerate()
-        {
-            let others = self
-                .nodes
-                .iter()
-                .filter(|node| node.name() != source.name());
+        let senders = nodes.len().min(MAX_SENDERS).min(rate as usize);
+        for (index, source) in nodes.choose_multiple(&mut rand::rng(), senders).enumerate() {
+            let others = nodes.iter().filter(|node| node.name() != source.name());
             let others: Vec<_> = others.collect();
             let chosen = others.choose_multiple(&mut rand::rng(), MAX_DESTINATIONS_PER_SENDER);
             let flows = chosen
@@ -163,7 +192,6 @@ impl Messages {
                 .spawn(ledger::send(source.clone(), flows, load, stop));
             running.rate = rate;
         }
-        Ok(())
     }
 
     pub fn stop_traffic(&self) {

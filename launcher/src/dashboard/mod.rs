@@ -5,6 +5,7 @@
 mod actions;
 mod assets;
 mod bounded;
+mod changes;
 mod cluster;
 mod guard;
 mod messages;

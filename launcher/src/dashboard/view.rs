@@ -21,6 +21,8 @@ pub(super) fn node(seen: &Seen) -> Value {
         "name": status.name,
         "neighbours": seen.neighbours,
         "is_root": status.parent.is_empty(),
+        "root": status.root,
+        "waits_for": status.leaving.then_some(&status.waits_for),
         "paused": status.paused,
         "faults_enabled": status.faults_enabled,
         "pid": status.pid,
@@ -50,6 +52,8 @@ fn link(status: &NodeStatus, link: &LinkStatus) -> Value {
     json!({
         "neighbour": link.neighbour,
         "up": link.up,
+        "stands_by": link.stands_by,
+        "waiting_messages": link.waiting_messages,
         "cut": link.cut,
         "reason": link.reason,
         "delay_ms": link.delay_ms,

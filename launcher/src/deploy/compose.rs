@@ -1,6 +1,10 @@
 //! A tree as a Compose file: a container and a volume per node, and a network per link.
 
-use super::{Deployment, HEADER, HOME, LOCAL_IMAGE, Setting, lines, quoted, setting};
+use super::{
+    Deployment, HEADER, HOME, LOCAL_IMAGE, MEMBERS_FILE, Setting,
+    layout::{Layout, edge_network},
+    lines, quoted, setting,
+};
 use crate::client::{Directory, Entry};
 use anyhow::{Context, Result, ensure};
 use snaptree_daemon::config::Kind;
@@ -12,6 +16,7 @@ use std::{
 
 /// Where the `secrets` service mounts every volume.
 pub(super) const VOLUMES: &str = "/volumes";
+pub(crate) const FILE: &str = "compose.yaml";
 pub(crate) const DOCKERFILE: &str = "deploy/Dockerfile";
 const DASHBOARD_PORT: u16 = 7300;
 const PORTS_PER_NODE: usize = 10;
@@ -25,13 +30,14 @@ pub(crate) struct Compose {
     pub first_port: u16,
     pub dashboard_port: u16,
     pub first_subnet: Ipv4Addr,
+    pub layout: Layout,
 }
 
 impl Compose {
     /// Writes the Compose file and the host's `cluster.json`, and returns their paths.
     pub fn write(&self, out: &Path) -> Result<[PathBuf; 2]> {
         self.check_ranges()?;
-        let (file, clients) = (out.join("compose.yaml"), out.join("deploy"));
+        let (file, clients) = (out.join(FILE), out.join("deploy"));
         let listing = Directory::path(&clients);
         let is_ours = fs::read(&file).is_ok_and(|text| text.starts_with(HEADER.as_bytes()));
         for path in [&file, &listing] {
@@ -63,8 +69,8 @@ impl Compose {
     }
 
     fn check_ranges(&self) -> Result<()> {
-        let nodes = self.nodes().len();
-        let ports = usize::from(self.first_port)..=self.port(nodes - 1, Kind::Metrics);
+        let (nodes, networks) = (self.layout.places(), self.layout.networks().len());
+        let ports = usize::from(self.first_port)..=self.port_at(nodes - 1, Kind::Metrics);
         ensure!(
             *ports.end() <= u16::MAX.into(),
             "--port: {nodes} nodes would need ports up to {}",
@@ -77,11 +83,11 @@ impl Compose {
             ports.start(),
             ports.end()
         );
-        let (first, last) = (self.first_subnet, self.subnet(2 * nodes - 2));
+        let (first, last) = (self.first_subnet, self.subnet(networks - 1));
         ensure!(
             first.is_private() && last.is_private() && first.octets()[3] == 0,
             "--subnet {first}: give a private address that ends in .0, with room for {} more",
-            (2 * nodes - 1) << (32 - NETWORK_BITS)
+            networks << (32 - NETWORK_BITS)
         );
         Ok(())
     }
@@ -91,8 +97,12 @@ impl Compose {
     }
 
     fn port(&self, node: usize, kind: Kind) -> usize {
+        self.port_at(self.layout.place(&self.deployment.label(node)), kind)
+    }
+
+    fn port_at(&self, place: usize, kind: Kind) -> usize {
         let offset = kind.usual_port() - Kind::Messaging.usual_port();
-        usize::from(self.first_port) + node * PORTS_PER_NODE + usize::from(offset)
+        usize::from(self.first_port) + place * PORTS_PER_NODE + usize::from(offset)
     }
 
     fn subnet(&self, position: usize) -> Ipv4Addr {
@@ -106,15 +116,6 @@ impl Compose {
             label if matches!(&*label, "secrets" | "dashboard") => format!("{label}--node"),
             label => label,
         }
-    }
-
-    fn edge_network(&self, node: usize) -> String {
-        format!("edge-{}", self.deployment.label(node))
-    }
-
-    /// A link is named after its child, which has only one parent.
-    fn link_network(&self, child: usize) -> String {
-        format!("link-{}", self.deployment.label(child))
     }
 
     fn render(&self) -> String {
@@ -162,7 +163,7 @@ x-server: &server
 
 x-node: &node
   <<: *server
-  command: [node, --config, /dev/null]
+  command: [node, --config, {HOME}/{MEMBERS_FILE}]
   healthcheck:
     test: [CMD, snaptree, status, --address, "127.0.0.1:{messaging}", --ready]
     interval: 5s
@@ -214,15 +215,15 @@ x-settings: &settings{settings}
     }
 
     fn node_service(&self, node: usize) -> String {
-        let tree = &self.deployment.tree;
         let ports = [Kind::Messaging, Kind::Admin, Kind::Metrics].map(|kind| {
             let (outer, inner) = (self.port(node, kind), kind.usual_port());
             format!("- \"127.0.0.1:{outer}:{inner}\" # {kind}")
         });
-        let upward = tree.parent(node).map(|_| node);
-        let links = upward.iter().chain(tree.children(node));
-        let mut networks = vec![self.edge_network(node)];
-        networks.extend(links.map(|&child| self.link_network(child)));
+        let dialled = self
+            .deployment
+            .dialled(node)
+            .map(|it| self.deployment.label(it));
+        let networks = (self.layout).networks_of(&self.deployment.label(node), dialled);
         format!(
             r#"
   {key}:
@@ -244,7 +245,10 @@ x-settings: &settings{settings}
     }
 
     fn dashboard_service(&self) -> String {
-        let networks = Vec::from_iter(self.nodes().map(|node| self.edge_network(node)));
+        let networks = Vec::from_iter(
+            self.nodes()
+                .map(|node| edge_network(&self.deployment.label(node))),
+        );
         format!(
             r#"
   # Also the place for commands: docker compose exec dashboard snaptree status
@@ -263,22 +267,21 @@ x-settings: &settings{settings}
     }
 
     fn networks(&self) -> String {
-        let edges = self.nodes().map(|node| (self.edge_network(node), ""));
-        let links = self.deployment.tree.edges().into_iter();
-        let links = links.map(|(_, child)| (self.link_network(child), "internal: true, "));
-        let networks = edges
-            .chain(links)
-            .enumerate()
-            .map(|(position, (name, flags))| {
-                let subnet = self.subnet(position);
-                format!(
-                    "{name}: {{{flags}ipam: {{config: [{{subnet: {subnet}/{NETWORK_BITS}}}]}}}}"
-                )
-            });
+        let networks = self.layout.networks().into_iter().enumerate();
+        let networks = networks.map(|(position, (name, is_internal))| {
+            let (subnet, flags) = (
+                self.subnet(position),
+                if is_internal { "internal: true, " } else { "" },
+            );
+            format!("{name}: {{{flags}ipam: {{config: [{{subnet: {subnet}/{NETWORK_BITS}}}]}}}}")
+        });
         format!(
-            "# edge-N joins N to the host and the dashboard; link-N joins N to its parent.\n\
-             networks:{}",
-            lines(2, networks)
+            "# edge-N joins N to the host, the dashboard and nodes that were added under it later;\n\
+             # link-N joins N to its parent, and spare-K the ends of a spare link.\n\
+             networks:{}\n\n\
+             # The next `snaptree deploy compose` reads this, so as to replace no node needlessly.\n{}",
+            lines(2, networks),
+            self.layout.comment()
         )
     }
 }

@@ -1,14 +1,20 @@
 //! A tree as Kubernetes manifests: a Service, a StatefulSet and a NetworkPolicy per node.
 
-use super::{Deployment, HEADER, HOME, LOCAL_IMAGE, USER, lines, quoted, setting, tls_settings};
+use super::{
+    Deployment, HEADER, HOME, LOCAL_IMAGE, MEMBERS_FILE, USER, initial_members, lines, quoted,
+    setting, tls_settings,
+};
 use crate::certs;
 use snaptree_daemon::config::Kind;
 
 const SECRETS: &str = "/etc/snaptree";
+const MEMBERS: &str = "/etc/snaptree-members";
 const LISTENERS: [Kind; 4] = [Kind::Messaging, Kind::Admin, Kind::Links, Kind::Metrics];
 /// A link's two buffers, its views and its connection's window, when all are full.
 const MEMORY_PER_LINK_MIB: usize = 12;
 const BASE_MEMORY_MIB: usize = 256;
+/// The limit rises in steps from here, since a new limit replaces the pod.
+const LEAST_LINKS: usize = 64;
 
 pub(crate) struct Kubernetes {
     pub deployment: Deployment,
@@ -29,6 +35,8 @@ impl Kubernetes {
             namespace.unwrap_or_default(),
             self.deployment.name,
         );
+        text += "\n---\n";
+        text += &self.members();
         for node in 0..self.deployment.tree.len() {
             for object in [
                 self.service(node),
@@ -40,6 +48,26 @@ impl Kubernetes {
             }
         }
         text
+    }
+
+    fn members(&self) -> String {
+        let namespace = self
+            .namespace
+            .iter()
+            .map(|name| format!("namespace: {}", quoted(name)));
+        format!(
+            "apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: {name}-members{namespace}
+  labels: {{app.kubernetes.io/name: snaptree, app.kubernetes.io/instance: {instance}}}
+data:
+  {MEMBERS_FILE}: {text}",
+            name = self.deployment.name,
+            namespace = lines(2, namespace),
+            instance = quoted(&self.deployment.name),
+            text = quoted(initial_members(self.deployment.tree.names())),
+        )
     }
 
     fn labels(&self, node: usize) -> String {
@@ -111,7 +139,12 @@ spec:
             .storage_class
             .iter()
             .map(|name| format!("storageClassName: {}", quoted(name)));
-        let links = self.deployment.tree.neighbours(node).len();
+        let links = self
+            .deployment
+            .dialled(node)
+            .chain(self.deployment.diallers(node))
+            .count();
+        let links = links.max(LEAST_LINKS).next_power_of_two();
         format!(
             r#"{head}
 spec:
@@ -137,7 +170,7 @@ spec:
       containers:
         - name: node
           image: {image}
-          args: [node, --config, /dev/null]
+          args: [node, --config, {MEMBERS}/{MEMBERS_FILE}]
           env:{environment}
           ports:{ports}
           startupProbe:
@@ -162,7 +195,10 @@ spec:
           volumeMounts:
             - {{name: data, mountPath: {HOME}}}
             - {{name: secrets, mountPath: {SECRETS}, readOnly: true}}
+            - {{name: members, mountPath: {MEMBERS}, readOnly: true}}
       volumes:
+        - name: members
+          configMap: {{name: {cluster}-members}}
         - name: secrets
           secret: {{secretName: {host}, defaultMode: 288}} # 0440
   volumeClaimTemplates:
@@ -179,11 +215,11 @@ spec:
             memory = BASE_MEMORY_MIB + links * MEMORY_PER_LINK_MIB,
             class = lines(8, class),
             volume = self.volume_gib,
+            cluster = self.deployment.name,
         )
     }
 
     fn policy(&self, node: usize) -> String {
-        let tree = &self.deployment.tree;
         let rule = |direction: &str, kind: Kind, peer: String| {
             let port = kind.usual_port();
             [
@@ -199,11 +235,14 @@ spec:
             rule("from", kind, format!("namespaceSelector: {{}}, {pods}"))
         };
         let clients = [Kind::Messaging, Kind::Admin, Kind::Metrics].map(client);
-        let children = tree.children(node).iter();
-        let children = children.map(|&child| rule("from", Kind::Links, neighbour(child)));
-        let parent = tree
-            .parent(node)
-            .map(|parent| rule("to", Kind::Links, neighbour(parent)));
+        let diallers = self
+            .deployment
+            .diallers(node)
+            .map(|it| rule("from", Kind::Links, neighbour(it)));
+        let dialled = self
+            .deployment
+            .dialled(node)
+            .map(|it| rule("to", Kind::Links, neighbour(it)));
         format!(
             "{head}
 spec:
@@ -215,8 +254,8 @@ spec:
     - ports: [{{port: 53, protocol: UDP}}, {{port: 53, protocol: TCP}}]{egress}",
             head = self.head("networking.k8s.io/v1", "NetworkPolicy", node),
             labels = self.labels(node),
-            ingress = lines(4, clients.into_iter().chain(children).flatten()),
-            egress = lines(4, parent.into_iter().flatten()),
+            ingress = lines(4, clients.into_iter().chain(diallers).flatten()),
+            egress = lines(4, dialled.flatten()),
         )
     }
 }

@@ -1,18 +1,23 @@
 //! Writes the files that run a tree in containers.
 //!
-//! A container's whole configuration is in its environment, so one file describes the cluster
-//! and changing a node's settings replaces that node.
+//! A container's configuration is in its environment, so one file describes the cluster and
+//! changing a node's settings replaces that node. Only `initial_members` is in a file, so that a
+//! new site replaces no other.
 
 pub(crate) mod compose;
 pub(crate) mod kubernetes;
+pub(crate) mod layout;
 pub(crate) mod provision;
 
-use crate::certs;
+use crate::{certs, tree_args::Mesh};
 use anyhow::{Result, ensure};
-use snaptree_daemon::{config::Kind, names::host_label};
+use snaptree_daemon::{
+    config::{ANY_CHILD, Kind},
+    names::host_label,
+};
 use snaptree_topology::Tree;
 
-/// Each node's environment lists every member, and Linux allows a variable 128 KiB.
+/// One argument lists every member, and Linux allows it 128 KiB.
 const MAX_NODES: usize = 1000;
 /// Kubernetes leaves a StatefulSet 52 characters, and a node's label may take 32.
 const MAX_NAME_CHARS: usize = 19;
@@ -20,6 +25,7 @@ pub(crate) const LOCAL_IMAGE: &str = "snaptree:local";
 /// The user and group, and their directory, as deploy/Dockerfile has them.
 const USER: u32 = 10001;
 const HOME: &str = "/var/lib/snaptree";
+const MEMBERS_FILE: &str = "members.toml";
 const HEADER: &str = "# Written by `snaptree deploy";
 
 /// The variable that sets a key of a node's configuration, and its value.
@@ -28,12 +34,15 @@ type Setting = (String, String);
 /// A tree, and the names under which it runs.
 pub(crate) struct Deployment {
     tree: Tree,
+    /// Each as (the node that is dialled, the one that dials), the tree's first.
+    links: Vec<(usize, usize)>,
     name: String,
     image: Option<String>,
 }
 
 impl Deployment {
-    pub fn new(tree: Tree, name: String, image: Option<String>) -> Result<Self> {
+    pub fn new(mesh: Mesh, name: String, image: Option<String>) -> Result<Self> {
+        let (links, tree) = (mesh.links(), mesh.tree);
         let nodes = tree.len();
         ensure!(
             nodes <= MAX_NODES,
@@ -51,7 +60,27 @@ impl Deployment {
                 "--image {image:?} is not an image's name"
             );
         }
-        Ok(Self { tree, name, image })
+        Ok(Self {
+            tree,
+            links,
+            name,
+            image,
+        })
+    }
+
+    /// The nodes that `node` dials, its parent first.
+    fn dialled(&self, node: usize) -> impl Iterator<Item = usize> {
+        self.links
+            .iter()
+            .filter(move |it| it.1 == node)
+            .map(|it| it.0)
+    }
+
+    fn diallers(&self, node: usize) -> impl Iterator<Item = usize> {
+        self.links
+            .iter()
+            .filter(move |it| it.0 == node)
+            .map(|it| it.1)
     }
 
     fn label(&self, node: usize) -> String {
@@ -67,7 +96,7 @@ impl Deployment {
     fn shared_settings(&self, secrets: &str) -> Vec<Setting> {
         let mut settings = vec![
             setting("cluster", &self.name),
-            setting("members", self.tree.names().join(",")),
+            setting("children", ANY_CHILD),
             setting("storage", "sync"),
             setting("data_dir", format!("{HOME}/data")),
         ];
@@ -90,17 +119,37 @@ impl Deployment {
     fn own_settings(&self, node: usize) -> Vec<Setting> {
         let names = self.tree.names();
         let mut settings = vec![setting("name", &names[node])];
-        if let Some(parent) = self.tree.parent(node) {
-            let address = format!("{}:{}", self.host(parent), Kind::Links.usual_port());
+        let address = |other| format!("{}:{}", self.host(other), Kind::Links.usual_port());
+        let parent = self.tree.parent(node);
+        if let Some(parent) = parent {
             settings.push(setting("parent.name", &names[parent]));
-            settings.push(setting("parent.address", address));
+            settings.push(setting("parent.address", address(parent)));
         }
-        let children = Vec::from_iter(self.tree.children(node).iter().map(|&c| &*names[c]));
-        if !children.is_empty() {
-            settings.push(setting("children", children.join(",")));
+        let peer = |it: usize| {
+            format!(
+                "{{name = {}, address = {}}}",
+                quoted(&names[it]),
+                quoted(address(it))
+            )
+        };
+        let peers = Vec::from_iter(
+            self.dialled(node)
+                .filter(|&it| Some(it) != parent)
+                .map(peer),
+        );
+        if !peers.is_empty() {
+            settings.push(setting("peers", format!("[{}]", peers.join(", "))));
         }
         settings
     }
+}
+
+/// The text of [`MEMBERS_FILE`].
+fn initial_members(names: &[String]) -> String {
+    format!(
+        "initial_members = [{}]\n",
+        Vec::from_iter(names.iter().map(quoted)).join(", ")
+    )
 }
 
 fn setting(key: &str, value: impl ToString) -> Setting {

@@ -1,6 +1,6 @@
 //! Fills a Compose cluster's volumes with its secrets, before the nodes start.
 
-use super::{USER, compose};
+use super::{MEMBERS_FILE, USER, compose, initial_members};
 use crate::{
     certs::{self, Authority, SecretDir},
     client::{Access, Directory, Entry},
@@ -27,6 +27,7 @@ pub(crate) fn run(cluster: &str, nodes: &[String]) -> Result<()> {
         let secrets = SecretDir::create(volume.path().join("secrets"), Some(USER))?;
         authority.issue(node, &[], certs::MAX_DAYS, &secrets)?;
         authority.share_token(certs::ADMIN_TOKEN, &secrets)?;
+        volume.write_public(MEMBERS_FILE, &initial_members(nodes))?;
         let address = |kind: Kind| format!("{cluster}-{label}:{}", kind.usual_port());
         let entry = Entry {
             address: address(Kind::Messaging),

@@ -13,6 +13,7 @@ mod tally;
 #[cfg(test)]
 mod tests;
 mod traffic;
+mod visit;
 
 pub(crate) use batch::Batch;
 pub use payload::MIN_PAYLOAD_BYTES;
@@ -20,6 +21,7 @@ pub use receiver::receive;
 pub use sender::{Load, send};
 pub use tally::Tally;
 pub use traffic::Traffic;
+pub use visit::Visit;
 
 use crate::client::Received;
 use bytes::{Bytes, BytesMut};

@@ -239,8 +239,8 @@ fn cycle(tree: &Tree, a: usize, b: usize, line: Option<usize>) -> Error {
     let around = tree.path(a, b).into_iter().chain([a]);
     let around: Vec<&str> = around.map(|node| &*tree.names()[node]).collect();
     let cause = format!(
-        "this is not a tree: it has the cycle {}. Remove one of those links, or pass \
-         --spanning-tree to have links dropped",
+        "this is not a tree: it has the cycle {}. Pass --mesh to keep such links as spares, \
+         or --spanning-tree to have them dropped",
         listed(&around, " - ")
     );
     Error::at(line, cause)

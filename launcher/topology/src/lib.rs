@@ -46,7 +46,8 @@ pub struct Loaded {
     pub notes: Vec<String>,
 }
 
-/// Makes the tree of a generator (`chain:N`, `star:N`, `binary:N`, `random:N:SEED`) or a file.
+/// Makes the tree of a generator (`chain:N`, `star:N`, `binary:N`, `random:N:SEED`, `ring:N`,
+/// `grid:WxH`) or a file.
 pub fn load(spec: &str, options: &Options) -> Result<Loaded, Error> {
     let path = Path::new(spec);
     if generate::is_generator(spec) && !path.is_file() {

@@ -1,7 +1,7 @@
 //! The faults that can be injected, and stepping by hand.
 
-use crate::{Connection, Core, Pace, Partial, Time};
-use snaptree_protocol::{LinkId, Node, NodeId, View};
+use crate::{Asking, Connection, Core, Pace, Partial, Time};
+use snaptree_protocol::{LinkId, Node, NodeId, Path, View};
 use std::time::Duration;
 
 /// A link's variables beyond those of the rules.
@@ -11,6 +11,7 @@ pub struct Exposed<'a> {
     pub pace: &'a mut Pace,
     pub partial: &'a mut Option<Partial>,
     pub ancestors: &'a mut Vec<NodeId>,
+    pub nonce: &'a mut Option<u64>,
 }
 
 impl Core {
@@ -32,6 +33,46 @@ impl Core {
             pace: &mut port.pace,
             partial: &mut port.partial,
             ancestors: &mut self.lineage.ancestors,
+            nonce: &mut port.reading.nonce,
+        }
+    }
+
+    /// Makes up what each neighbour's path is, from the values of `random`.
+    pub fn corrupt_paths(&mut self, random: &mut impl FnMut() -> u64) {
+        let identity = self.node.identity();
+        for (port, &neighbour) in self.ports.iter_mut().zip(&identity.neighbours) {
+            let above = (0..random() % 4).map(|_| random() % identity.member_count as u64);
+            let mut nodes = Vec::from_iter(above.map(|id| NodeId(id as u32)));
+            // One that does not end in the neighbour would only be passed over.
+            nodes.extend((!random().is_multiple_of(8)).then_some(neighbour));
+            let path = Path {
+                priority: [0, self.path.priority, random() as u32][random() as usize % 3],
+                cost: [0, 1, u64::MAX, random()][random() as usize % 4],
+                nodes,
+            };
+            if let Some(connection) =
+                (port.connection.as_mut()).filter(|it| it.remote.knows_changes)
+            {
+                connection.gossip.path = Some(path);
+            }
+        }
+        self.routing_is_stale = true;
+    }
+
+    /// Makes up what each end has asked, and drops the asks and answers that wait here.
+    pub fn corrupt_reads(&mut self, random: &mut impl FnMut() -> u64) {
+        self.arrived_reads.clear();
+        for link in Vec::from_iter(self.members().links()) {
+            let port = &mut self.ports[link];
+            port.reading.nonce = Some(random() % 8).filter(|&nonce| nonce < 4);
+            port.asking = Asking {
+                is_due: random().is_multiple_of(2),
+                is_overdue: random().is_multiple_of(2),
+                beats: random() as u8,
+                pause: random() as u8 % 4,
+                way: Some(random() as usize % 4),
+            };
+            (port.connection.iter_mut()).for_each(|it| it.gossip.reads.clear());
         }
     }
 

@@ -100,7 +100,7 @@ impl Core {
     /// `Stored` follows.
     pub fn purge(&mut self, kind: QueueKind, key: Option<&str>) -> (Purged, CallId) {
         let matching = self.held(kind, key);
-        let doomed = Vec::from_iter(matching.map(|(key, it, _)| (self.members().id(key), it)));
+        let doomed = Vec::from_iter(matching.map(|(key, it, _)| (self.members().known(key), it)));
         let (queues, mut purged) = (&mut self.queues, Purged::default());
         for (destination, waiting) in doomed {
             purged.messages += waiting.messages as u64;
@@ -126,6 +126,10 @@ impl Core {
             cache_bytes: queues.journal.cache.newest_bytes(),
             fetched_runs: queues.journal.cache.fetched_runs(),
         }
+    }
+
+    pub fn has_dead_letters(&self) -> bool {
+        self.queues.dead_letters.iter().next().is_some()
     }
 
     pub fn counters(&self) -> &Counters {

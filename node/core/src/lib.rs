@@ -6,10 +6,11 @@
 //! |---|---|---|
 //! | senders | `send`, `withdraw` | `Admitted`, `Answer` |
 //! | consumers | `subscribe`, `unsubscribe`, `acknowledge` | `Offer` and `poll_offers`, `Stored` |
-//! | neighbours | `admit`, `note_arrival`, `observe_piece`, `observe`, `close` | `Transmit` and `poll_snapshot`, `Close`, `Alive` |
+//! | neighbours | `begin_dial`, `admit`, `note_arrival`, `observe_piece`, `observe`, `close` | `Transmit` and `poll_snapshot`, `Close`, `Alive` |
 //! | the disk | `committed`, `fetched` | `Commit`, `Fetch` |
 //! | the clock | `set_time`, `handle_timeout` | `deadline` |
 //! | operators | `status`, `list`, `purge`, `resend`, `tamper`, `pause` | `Stored`, `Resent` |
+//! | | `rewire`, `set_limits`, `add_member`, `remove_member`, `set_leaving` | `Stored` |
 //!
 //! The shell's duties:
 //! - A turn follows every event, and further ones while [`Core::has_work`].
@@ -33,6 +34,7 @@ mod members;
 mod queues;
 mod recovery;
 mod resend;
+mod roster;
 mod settings;
 mod status;
 #[cfg(test)]
@@ -43,15 +45,17 @@ pub use effect::{CallId, Effect};
 pub use faults::Exposed;
 pub use inspect::{Listed, Purged, QueueKind, QueueStatus, Usage};
 pub use intake::{MAX_KEY_BYTES, Outcome, Refusal, Request, Requests, Verdict};
-pub use journal::{BuffersRecord, Key, Place, RECORD_OVERHEAD_BYTES, Record, body_of, kind};
+pub use journal::{BuffersRecord, Key, RECORD_OVERHEAD_BYTES, Record, body_of, kind};
 pub use links::{
-    Connection, Kept, LinkStatus, MAX_STOPS, Notice, Obstacle, Opened, Outgoing, Pace, Partial,
-    Piece, Remote, Signs, Snapshot, Timing,
+    Answer, Ask, Asking, Connection, Content, Digests, Gossip, Introduction, Kept, LinkStatus,
+    MAX_READS, MAX_READS_BYTES, MAX_STOPS, News, Notice, Obstacle, Opened, Outgoing, Pace, Partial,
+    Piece, Read, Remote, Signs, Snapshot, Timing, USUAL_PEER_COST, Wiring,
 };
 pub use machine::Core;
-pub use members::{Members, quoted};
+pub use members::{MAX_NAMES, Members, quoted, some_of};
 pub use queues::{ConsumerId, Counters, Offer, Polled, Reason, Stop, Stops, Subscription};
 pub use recovery::Recovery;
 pub use resend::Resent;
+pub use roster::{Departure, Entry, MAX_ENTRIES, MemberStatus, Standing, Wave};
 pub use settings::{Limits, MAX_BODY_BYTES, Settings, Time};
 pub use status::{Hold, Status};

@@ -3,12 +3,13 @@
 use crate::commits::Commits;
 use crate::intake::Intake;
 use crate::journal::buffers::StoredBuffers;
-use crate::links::{Lineage, Port, PushBack};
+use crate::links::{Lineage, Port, PushBack, Read, Wiring};
 use crate::queues::{Fullness, Queues};
 use crate::resend::Resend;
+use crate::roster::Roster;
 use crate::{CallId, ConsumerId, Effect, Limits, Members, Polled, Settings, Subscription, Time};
 use snaptree_protocol::flaw::{self, Flaw};
-use snaptree_protocol::{Agenda, Buffer, Firing, Fresh, LinkId, Node, Rule};
+use snaptree_protocol::{Agenda, Buffer, Firing, Fresh, LinkId, Node, Path, Rule};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,6 +30,13 @@ pub struct Core {
     pub(crate) ports: Vec<Port>,
     /// The links whose ports are `is_changed`.
     pub(crate) changed: Vec<LinkId>,
+    pub(crate) admits_any: bool,
+    pub(crate) priority: u32,
+    pub(crate) path: Path,
+    /// For how many heartbeats a neighbour has advertised this node's own name.
+    pub(crate) twin_beats: u8,
+    pub(crate) arrived_reads: Vec<Read>,
+    pub(crate) roster: Roster,
     pub(crate) lineage: Lineage,
     pub(crate) push_back: PushBack,
     pub(crate) effects: VecDeque<Effect>,
@@ -61,16 +69,22 @@ impl Core {
         if flaw::is_on(Flaw::LimitsApplyToWhatExists) {
             identity.max_body_bytes = settings.limits.max_body_bytes();
         }
-        let node = Node::new(identity);
-        Self {
+        let (node, wiring) = (Node::new(identity), Wiring::of(&members));
+        let mut core = Self {
             heartbeat_ms: settings.heartbeat_ms,
             agenda: Agenda::new(&node),
             intake: Intake::new(settings.limits.idempotency_keys),
             resends: VecDeque::new(),
-            stored_buffers: StoredBuffers::new(&members),
+            stored_buffers: StoredBuffers::default(),
             commits: Commits::default(),
             ports: Vec::new(),
             changed: Vec::new(),
+            admits_any: false,
+            priority: 0,
+            path: Path::default(),
+            twin_beats: 0,
+            arrived_reads: Vec::new(),
+            roster: Roster::default(),
             lineage: Lineage::new(members.identity().id),
             push_back: PushBack::default(),
             effects: VecDeque::new(),
@@ -86,7 +100,9 @@ impl Core {
             last_call: 0,
             queues: Queues::new(settings, members),
             node,
-        }
+        };
+        core.rewire(&wiring);
+        core
     }
 
     pub fn members(&self) -> &Arc<Members> {
@@ -118,6 +134,13 @@ impl Core {
         self.agenda.wake_all(&self.node);
     }
 
+    pub fn set_heartbeat(&mut self, heartbeat_ms: u32) {
+        if std::mem::replace(&mut self.heartbeat_ms, heartbeat_ms) != heartbeat_ms {
+            // The neighbours must hear of it before they count on the old one.
+            self.timers.heartbeat = self.queues.now;
+        }
+    }
+
     pub fn poll_effect(&mut self) -> Option<Effect> {
         self.effects.pop_front()
     }
@@ -128,7 +151,7 @@ impl Core {
             let firings = std::iter::from_fn(|| self.step(None, fresh));
             firings.take(MAX_STEPS_PER_TURN).for_each(on_firing);
         }
-        self.end_turn();
+        self.end_turn(fresh);
     }
 
     /// Whether another turn is due at once.
@@ -169,6 +192,7 @@ impl Core {
             self.node.set_may_give_up(false);
         }
         self.fired[firing.rule as usize] += 1;
+        self.note_holdings();
         Some(firing)
     }
 
@@ -179,8 +203,9 @@ impl Core {
     }
 
     /// The rest of a turn.
-    pub fn end_turn(&mut self) {
+    pub fn end_turn(&mut self, fresh: &mut impl Fresh) {
         self.catch_up();
+        self.take_reads();
         if !self.commits.is_stuck() {
             let queues = &mut self.queues;
             let commit = match queues.journal.has_store() {
@@ -195,6 +220,11 @@ impl Core {
         self.catch_up();
         // A frame goes before the adverts, which may be for a hundred neighbours.
         self.commit_if_due();
+        let was_due = self.commits.is_due;
+        self.tend_loose_ends(fresh);
+        self.tend_waves(fresh);
+        // Either may have something to store, which takes another turn.
+        self.routing_is_stale |= self.commits.is_due && !was_due;
         self.advertise();
         self.announce_stall();
         self.fetch_if_due();
@@ -219,9 +249,16 @@ impl Core {
         if before[0] != held[0] || self.routing_is_stale {
             self.note_fullness(self.queues.fullness(&self.push_back.fullness));
         }
-        if !std::mem::take(&mut self.routing_is_stale) {
+        if self.queues.escort_may_be_broken {
+            self.queues.escort_may_be_broken =
+                self.node.state.ext.is_some() || self.node.marks().next().is_some();
+        }
+        if !self.routing_is_stale {
             return;
         }
+        self.refresh_path();
+        self.routing_is_stale = false;
+        self.roster.leaving.is_stale = true;
         self.node.refresh_adverts();
         if self.timers.release_routes.is_none() && self.node.refresh_table() {
             self.table_changes += 1;

@@ -2,16 +2,14 @@
 
 use crate::batch::{self, Batch};
 use crate::journal::buffers::StoredBody;
-use crate::journal::{BuffersRecord, Key, MAX_ID, PROBE_KEY, Place, Record, kind, split_labelled};
-use crate::links::Port;
+use crate::journal::{BuffersRecord, Key, MAX_ID, PROBE_KEY, Record, kind, split_labelled};
 use crate::queues::{Origin, Reason, Waiting, records_of};
-use crate::{Core, Members, Settings, Time, quoted};
+use crate::roster::StoredRoster;
+use crate::{Core, Members, Settings, Time, Wiring, quoted};
 use bytes::Bytes;
-use snaptree_protocol::{Agenda, Frame, Input, Link, NodeId, Queue};
+use snaptree_protocol::{Agenda, Frame, Input, Link, LinkId, NodeId, Queue};
 use std::collections::BTreeMap;
 use std::sync::Arc;
-
-const UNDECODABLE: &str = "they cannot be decoded";
 
 /// A node before it starts. Without a store it is given no record.
 pub struct Recovery {
@@ -23,8 +21,8 @@ pub struct Recovery {
     /// parked anew, so that each class has its own line.
     to_repark: Vec<(Key, NodeId, Bytes)>,
     highest_id: Option<u64>,
-    /// Records that stay in the store unused, counted by the reason.
-    unused: BTreeMap<String, usize>,
+    roster: StoredRoster,
+    undecodable: usize,
 }
 
 impl Recovery {
@@ -35,27 +33,62 @@ impl Recovery {
             parts: BTreeMap::new(),
             to_repark: Vec::new(),
             highest_id: None,
-            unused: BTreeMap::new(),
+            roster: StoredRoster::default(),
+            undecodable: 0,
         }
+    }
+
+    /// Before any record, so that the configured links come first.
+    pub fn rewire(&mut self, wiring: &Wiring) {
+        self.core.rewire(wiring);
     }
 
     /// Takes the records in key order, with `None` for one that the shell cannot decode.
     pub fn visit(&mut self, key: Key, record: Option<Record>) {
+        self.roster.is_used |= key.kind != kind::ROSTER;
         let read = match record {
             Some(Record::Buffers(record)) => {
                 let parts = record.in_parts.iter().chain(&record.out_parts);
                 self.parts.extend(parts.map(|&part| (part, None)));
-                self.buffer_records.push(*record);
-                Some(())
+                self.adopt_buffers(*record)
+            }
+            Some(Record::Bytes(value)) if key.kind == kind::ROSTER => {
+                self.roster.read(&mut self.core, key, &value)
             }
             Some(Record::Bytes(value)) => {
                 (self.note_id(key.id)).and_then(|()| self.read(key, value))
             }
             None => None,
         };
-        if read.is_none() {
-            *self.unused.entry(UNDECODABLE.to_owned()).or_default() += 1;
+        self.undecodable += usize::from(read.is_none());
+    }
+
+    fn mention(&mut self, name: &str) -> Option<NodeId> {
+        let known = self.core.members().known(name);
+        let id = known.or_else(|| self.core.members_mut().intern(name))?;
+        self.roster.mentioned.insert(id);
+        Some(id)
+    }
+
+    fn open_link(&mut self, neighbour: &str) -> Option<LinkId> {
+        self.mention(neighbour)?;
+        let known = self.core.members().link(neighbour);
+        known.or_else(|| self.core.members_mut().open_link(neighbour))
+    }
+
+    /// Gives a record this process's ids, and a link even if the config no longer has it.
+    fn adopt_buffers(&mut self, mut record: BuffersRecord) -> Option<()> {
+        let theirs = record.members.clone();
+        if let Some(link) = record.place {
+            record.place = Some(self.open_link(theirs.neighbour(link))?);
         }
+        let link = &mut record.link;
+        link.renumber(&mut |id| self.mention(theirs.name(id)).unwrap_or(NodeId::STRANGER));
+        for mark in link.in_mark.iter_mut().chain(&mut link.out_mark) {
+            mark.link = (self.open_link(theirs.neighbour(mark.link))).unwrap_or(LinkId::MAX);
+        }
+        self.buffer_records.push(record);
+        Some(())
     }
 
     /// Adds something that the store has to say to the node's problems.
@@ -71,7 +104,10 @@ impl Recovery {
 
     fn read(&mut self, key: Key, value: Bytes) -> Option<()> {
         if let Some(part) = self.parts.get_mut(&key) {
-            *part = Some(value);
+            *part = Some(value.clone());
+            for batch in Batch::all(&value).filter(Batch::is_intact) {
+                self.mention(batch.header.destination);
+            }
             return Some(());
         }
         let Core { queues, intake, .. } = &mut self.core;
@@ -94,7 +130,7 @@ impl Recovery {
             kind::PARKED => {
                 let (name, body) = split_labelled(&value)?;
                 let is_mixed = || records_of(body, usize::MAX).count() > 1;
-                match queues.members.id(name) {
+                match self.mention(name) {
                     Some(destination) if !self.to_repark.is_empty() || is_mixed() => {
                         (self.to_repark).push((key, destination, value.slice_ref(body)));
                     }
@@ -104,6 +140,10 @@ impl Recovery {
             kind::DEAD_LETTER => {
                 let (name, body) = split_labelled(&value)?;
                 queues.add_evicted(name, key, body);
+            }
+            kind::IN_DOUBT => {
+                let (name, body) = split_labelled(&value)?;
+                (queues.dead_letters).add(name, Reason::InDoubt, waiting(body));
             }
             kind::INBOX => {
                 let batch = Batch::first(&value)?;
@@ -125,8 +165,8 @@ impl Recovery {
     }
 
     fn requeue(&mut self, queue: Queue, name: &str, record: Waiting) {
-        let queues = &mut self.core.queues;
-        match (queues.members.id(name), queue) {
+        let (destination, queues) = (self.mention(name), &mut self.core.queues);
+        match (destination, queue) {
             (Some(destination), Queue::Outbox) => queues.outbox.push(destination, record),
             (Some(destination), Queue::Parking) => queues.parking.push(destination, record),
             (None, _) => queues.dead_letters.add(name, Reason::NotAMember, record),
@@ -135,14 +175,17 @@ impl Recovery {
 
     /// Starts the node, at time zero. `random` is drawn anew for each start.
     pub fn finish(mut self, random: [u64; 2]) -> Core {
+        std::mem::take(&mut self.roster).finish(&mut self.core);
+        self.core.adopt_members();
         for record in std::mem::take(&mut self.buffer_records) {
             self.restore_buffers(record);
         }
+        if let count @ 1.. = self.undecodable {
+            self.report(format!(
+                "{count} stored records stay in the store unused: they cannot be decoded"
+            ));
+        }
         let mut core = self.core;
-        let unused = self.unused.into_iter();
-        core.start_up_problems.extend(unused.map(|(reason, count)| {
-            format!("{count} stored records stay in the store unused: {reason}")
-        }));
         core.start_up_problems.dedup();
         // At random, so that ids do not repeat after a restart, whatever the store remembers.
         core.intake.staging.next_message_id = random[0] >> 3;
@@ -154,15 +197,27 @@ impl Recovery {
             None => 1 + random[1] % (MAX_ID / 4),
         });
         queues.journal.cache.has_spilled = self.highest_id.is_some();
+        let destinations = queues.outbox.destinations();
+        for destination in Vec::from_iter(destinations.chain(queues.parking.destinations())) {
+            queues.retire_mail(destination);
+        }
         for (key, destination, body) in self.to_repark {
             queues.journal.delete(key);
             queues.add_parked(destination, &body, Origin::Elsewhere);
         }
+        queues.escort_may_be_broken = queues.members.has_seen_removals();
         // This also gives the first commit something to write.
         queues.journal.delete(PROBE_KEY);
         (queues.dead_letters).give_room(queues.limits.dead_letter_bytes);
-        let links = 0..core.node.degree();
-        core.ports = Vec::from_iter(links.map(|link| Port::new(core.node.snapshot(link))));
+        let members = core.members().clone();
+        for link in members.links() {
+            core.ports[link].published = core.node.snapshot(link);
+            // Striking a name off `members` is a removal by force.
+            if members.listed(members.neighbour(link)).is_none() && !core.node.is_blank(link) {
+                core.bury_link(link, false);
+                core.queues.escort_may_be_broken = true;
+            }
+        }
         core.agenda = Agenda::new(&core.node);
         core.handle_timeout();
         core
@@ -170,18 +225,10 @@ impl Recovery {
 
     fn restore_buffers(&mut self, record: BuffersRecord) {
         let mut link = record.link;
-        if let Place::Gone(name) = &record.place {
-            if link.input.frame().is_some() || link.output.is_some() {
-                let name = quoted(name);
-                let reason = format!("they hold frames of the link to {name}, which is gone");
-                *self.unused.entry(reason).or_default() += 1;
-            }
-            return;
-        }
         let (in_frame, input) = self.refill(link.input.frame(), &record.in_parts).unzip();
         let (out_frame, output) = self.refill(link.output.as_ref(), &record.out_parts).unzip();
         let (state, stored) = (&mut self.core.node.state, &mut self.core.stored_buffers);
-        let Place::Link(id) = record.place else {
+        let Some(id) = record.place else {
             (state.ext, stored.ext.input) = (in_frame, input);
             return;
         };

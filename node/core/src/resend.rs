@@ -73,7 +73,9 @@ impl Core {
             return Some(());
         };
         let (record, report) = (letter.record, &mut resend.report);
-        let Some(destination) = resend.to.or(members.id(&letter.destination)) else {
+        let is_open = |id: &NodeId| members.is_member(*id) && !members.leaving().contains(*id);
+        let destination = resend.to.or(members.known(&letter.destination));
+        let Some(destination) = destination.filter(is_open) else {
             report.for_non_members += record.messages as u64;
             return Some(());
         };

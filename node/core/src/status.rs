@@ -1,6 +1,8 @@
 //! What a node says about itself.
 
-use crate::{CommitStats, Core, Counters, LinkStatus, QueueKind, QueueStatus, Time, quoted};
+use crate::{
+    CommitStats, Core, Counters, Departure, LinkStatus, QueueKind, QueueStatus, Time, batch, quoted,
+};
 use snaptree_protocol::{Advert, LinkId, NodeId, NodeSet, Phase, Rule};
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,7 +14,8 @@ const SLOW_COMMIT: Duration = Duration::from_secs(2);
 pub struct Status {
     pub uptime: Time,
     pub is_paused: bool,
-    pub links: Vec<LinkStatus>,
+    pub links: Vec<(LinkId, LinkStatus)>,
+    pub departure: Departure,
     pub wrong_routes: Vec<NodeId>,
     /// Members that no live link advertises, and members whose inbox, or a channel of it, is full.
     pub unreachable: Vec<NodeId>,
@@ -60,9 +63,10 @@ impl Core {
         Status {
             uptime: self.queues.now,
             is_paused: self.is_paused,
-            links: (0..self.ports.len())
-                .map(|link| self.link_status(link))
+            links: (self.members().links())
+                .map(|link| (link, self.link_status(link)))
                 .collect(),
+            departure: self.departure(),
             wrong_routes: self.wrong_routes(),
             unreachable: (others.filter(|id| advertised[id.index()].is_none())).collect(),
             full: full.iter().collect(),
@@ -76,9 +80,14 @@ impl Core {
         }
     }
 
-    fn link_status(&self, link: LinkId) -> LinkStatus {
+    pub fn link_status(&self, link: LinkId) -> LinkStatus {
         let port = &self.ports[link];
+        let waiting = self.node.state.links[link].output.as_ref();
+        let waiting = waiting.filter(|_| port.connection.is_none());
         LinkStatus {
+            is_configured: port.is_configured(),
+            cost: self.link_cost(link),
+            waiting_messages: waiting.map_or(0, |it| batch::message_count(&it.body) as u64),
             round_trip: port.pace.round_trip.unwrap_or_default(),
             bytes_per_second: port.pace.bytes_per_second,
             frame_bytes: self.queues.ways[link].frame_bytes,
@@ -91,8 +100,8 @@ impl Core {
         self.commits.error().is_none()
     }
 
-    fn other_members(&self) -> impl Iterator<Item = NodeId> {
-        let ids = (0..self.members().names().len() as u32).map(NodeId);
+    pub(crate) fn other_members(&self) -> impl Iterator<Item = NodeId> {
+        let ids = self.members().member_ids();
         ids.filter(|&id| id != self.node.identity().id)
     }
 
@@ -214,6 +223,8 @@ impl Core {
         }
         problems.extend(self.dead_letter_problems());
         problems.extend(self.cycle_report());
+        problems.extend(self.twin_report());
+        problems.extend(self.own_removal());
         for (id, (port, link)) in self.ports.iter().zip(&self.node.state.links).enumerate() {
             let neighbour = self.members().neighbour(id);
             problems.extend(port.twin(self.queues.now).map(str::to_owned));
@@ -223,6 +234,7 @@ impl Core {
                 ));
             }
             let mut marks = [link.in_mark, link.out_mark].into_iter().flatten();
+            problems.extend(self.outdated_report(id));
             if !link.is_up() && marks.any(|it| matches!(it.phase, Phase::Confirm | Phase::Escort)) {
                 problems.push(format!(
                     "an escort holds its path until the link to {neighbour} returns"
@@ -230,6 +242,18 @@ impl Core {
             }
         }
         problems
+    }
+
+    /// A node of the first release is in the way of a spare link, or of one that must be settled.
+    fn outdated_report(&self, link: LinkId) -> Option<String> {
+        self.ports[link].status.is_outdated.then_some(())?;
+        let needs_changes = self.members().links().any(|other| {
+            let status = self.link_status(other);
+            (status.up && status.cost > 1 && !status.is_outdated)
+                || (!status.is_configured && status.waiting_messages > 0 && other != link)
+        });
+        let neighbour = self.members().neighbour(link);
+        needs_changes.then(|| format!("spare links and moves need {neighbour} to be upgraded"))
     }
 
     /// One for each reason.

@@ -54,9 +54,11 @@ fn connect(core: &mut Core) -> Opened {
         heartbeat_ms: 600_000,
         max_body_bytes: MAX_BODY_BYTES,
         is_current: true,
+        knows_changes: false,
         kept: None,
+        introduction: core.introduction("b"),
     };
-    core.admit(0, remote).unwrap()
+    core.admit("b", remote, None).unwrap()
 }
 
 fn orphan() -> (Key, Record) {
@@ -211,6 +213,7 @@ fn what_was_read_for_a_destination_is_kept_while_that_is_full() {
             update: session.encode(&View::default(), &advert),
             body_offset: 0,
             notice: None,
+            news: None,
             lineage: None,
             is_stalled: false,
             signs: Signs::default(),

@@ -3,7 +3,7 @@
 
 use crate::config::{Config, Parent, StorageMode};
 use crate::members;
-use crate::wire::{Decoder, Detail, Encoder, records};
+use crate::wire::{Decoder, Detail, Encoder, news::names_in, records};
 use bytes::Bytes;
 use prost::Message;
 use snaptree_core::{Core, Effect, Key, MAX_BODY_BYTES, Recovery, Remote, Subscription, batch};
@@ -19,7 +19,7 @@ type Records = BTreeMap<Key, Bytes>;
 fn middle_node(stored: &Records) -> Core {
     let config = Config {
         name: "b".to_owned(),
-        members: ["a", "b", "c"].map(str::to_owned).into(),
+        initial_members: ["a", "b", "c"].map(str::to_owned).into(),
         parent: Some(Parent {
             name: "a".to_owned(),
             address: String::new(),
@@ -29,9 +29,10 @@ fn middle_node(stored: &Records) -> Core {
         ..Config::default()
     };
     let members = Arc::new(members::of(&config));
-    let mut recovery = Recovery::new(&config.settings(), members.clone());
+    let mut recovery = Recovery::new(&config.settings(), members);
+    recovery.rewire(&config.wiring());
     for (&key, value) in stored {
-        recovery.visit(key, records::decode(key, value.clone(), &members));
+        recovery.visit(key, records::decode(key, value.clone()));
     }
     recovery.finish([1, 2])
 }
@@ -40,13 +41,14 @@ fn middle_node(stored: &Records) -> Core {
 pub fn snapshot(bytes: &[u8]) -> bool {
     let mut core = middle_node(&Records::new());
     let snapshot = Snapshot::decode(bytes).ok();
+    core.hear_of(snapshot.iter().flat_map(names_in));
     let Some(mut snapshot) =
         snapshot.and_then(|it| Decoder::lenient(core.members()).snapshot(it).ok())
     else {
         return false;
     };
     let mut session = Session::default();
-    if session.decode(snapshot.update.clone()).is_err() {
+    if snapshot.news.is_none() && session.decode(snapshot.update.clone()).is_err() {
         // No fuzzer would guess the digest, and all that lies behind it would go untried.
         snapshot.update.advert_digest = session.received_advert.digest();
     }
@@ -57,9 +59,12 @@ pub fn snapshot(bytes: &[u8]) -> bool {
         heartbeat_ms: 1000,
         max_body_bytes: MAX_BODY_BYTES,
         is_current: true,
+        knows_changes: snapshot.news.is_some(),
         kept: None,
+        introduction: core.introduction("a"),
     };
-    let Ok(opened) = core.admit(0, remote) else {
+    let dial = core.begin_dial("a");
+    let Ok(opened) = core.admit("a", remote, dial) else {
         return false;
     };
     core.note_arrival(opened, &snapshot.signs);
@@ -112,7 +117,8 @@ pub fn frame_body(bytes: &[u8]) -> bool {
 
 /// Has every rule, a consumer and an operator look at what the node holds.
 fn exercise(core: &mut Core, stored: &Records) {
-    for link in &mut core.tamper().state.links {
+    for link in Vec::from_iter(core.members().links()) {
+        let link = &mut core.tamper().state.links[link];
         link.view.get_or_insert_default();
         link.up = true;
     }
@@ -141,7 +147,7 @@ fn run(core: &mut Core, stored: &Records) {
             match effect {
                 Effect::Commit(changes) => {
                     let written = changes.into_iter().filter_map(|(_, record)| record);
-                    written.for_each(|record| drop(records::encode(record, core.members())));
+                    written.for_each(|record| drop(records::encode(record)));
                     core.committed(Ok(()));
                 }
                 Effect::Fetch(keys) => {

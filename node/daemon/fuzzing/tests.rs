@@ -64,6 +64,7 @@ fn damaged_snapshots() {
             detail: Detail::Body,
         }
         .snapshot(&snaptree_core::Snapshot {
+            news: None,
             update,
             body_offset: 0,
             notice: Some(snaptree_core::Notice {

@@ -10,9 +10,11 @@ pub mod config;
 #[path = "../fuzzing/mod.rs"]
 pub mod decoders;
 mod link;
+mod live;
 pub mod logging;
 mod members;
 pub mod metrics;
+mod reload;
 mod run;
 mod services;
 mod shell;
@@ -20,5 +22,5 @@ pub mod store;
 pub mod transport;
 mod wire;
 
-pub use run::{NodeError, run};
+pub use run::{NodeError, run, run_from};
 pub use snaptree_text::{names, text};

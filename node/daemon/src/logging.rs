@@ -7,13 +7,28 @@ use std::sync::{OnceLock, mpsc};
 use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::{filter::Targets, fmt, prelude::*};
+use tracing_subscriber::{Registry, filter::Targets, fmt, prelude::*, reload};
 
 /// Further lines are dropped and counted, so that a log that nobody reads holds nothing up.
 const MAX_UNWRITTEN_LINES: usize = 1024;
 const FINISH_PATIENCE: Duration = Duration::from_millis(500);
 
 static WRITER: OnceLock<(ErrorCounter, Mutex<Option<WorkerGuard>>)> = OnceLock::new();
+
+static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
+
+fn filter(log: &Log) -> Targets {
+    let level = log.level.parse().unwrap_or(LevelFilter::INFO);
+    // Libraries stay at warnings: below that, HTTP/2 may print headers, and so tokens.
+    Targets::new()
+        .with_default(level.min(LevelFilter::WARN))
+        .with_target("snaptree", level)
+}
+
+pub(crate) fn set_level(log: &Log) {
+    // Without `init`, the log is somebody else's.
+    let _ = FILTER.get().map(|handle| handle.reload(filter(log)));
+}
 
 /// Sends this process's log to standard error, from a thread of its own. A second call changes
 /// nothing.
@@ -23,11 +38,8 @@ pub fn init(log: &Log) {
         .thread_name("log")
         .finish(io::stderr());
     let _ = WRITER.set((writer.error_counter(), Some(guard).into()));
-    let level = log.level.parse().unwrap_or(LevelFilter::INFO);
-    // Libraries stay at warnings: below that, HTTP/2 may print headers, and so tokens.
-    let filter = Targets::new()
-        .with_default(level.min(LevelFilter::WARN))
-        .with_target("snaptree", level);
+    let (filter, handle) = reload::Layer::new(filter(log));
+    let _ = FILTER.set(handle);
     // Reporting a failed write would write to standard error on this thread.
     let lines = fmt::layer()
         .with_writer(writer)
@@ -44,8 +56,8 @@ pub fn init(log: &Log) {
             .boxed(),
     };
     let _ = tracing_subscriber::registry()
-        .with(lines)
         .with(filter)
+        .with(lines)
         .try_init();
 }
 

@@ -100,7 +100,11 @@ impl Page<'_> {
             ("undeliverable_messages", Gauge, "Dead letters that the rules did not evict.", |s| s.undeliverable as f64),
             ("unread_bytes", Gauge, "Held for clients, against the limit of that name.", |s| s.unread_bytes as f64),
             ("problems", Gauge, "Problems that the node's status lists.", |s| s.problems.len() as f64),
-        ])
+            ("leaving", Gauge, "1 while the node is leaving.", |s| s.leaving.into()),
+        ])?;
+        self.table(&[(vec![("root", &*status.root)], &())], &[("root", Gauge, "Always 1; the label names the root of the tree in use.", |()| 1.0)])?;
+        let certificates = Vec::from_iter(status.certificates.iter().map(|it| (vec![("key", &*it.key)], it)));
+        self.table(&certificates, &[("certificate_expiry_timestamp_seconds", Gauge, "When a loaded certificate expires.", |c| c.expires_at as f64)])
     }
 
     #[rustfmt::skip]
@@ -142,13 +146,15 @@ impl Page<'_> {
         let links = Vec::from_iter(links.iter().map(|link| (vec![("neighbour", &*link.neighbour)], link)));
         self.table(&links, &[
             ("link_up", Gauge, "1 while the link is up.", |l| l.up.into()),
+            ("link_stands_by", Gauge, "1 while the link is up and left out of the tree.", |l| l.stands_by.into()),
+            ("link_waiting_messages", Gauge, "Messages in the OUT of a link that is down.", |l| l.waiting_messages as f64),
             ("link_cut", Gauge, "1 while Admin keeps the link cut.", |l| l.cut.into()),
             ("link_state_seconds", Gauge, "How long the link has been up, or down.", |l| seconds(l.since_ms)),
             ("link_connections", Counter, "Connections made.", |l| l.connections as f64),
             ("link_round_trip_seconds", Gauge, "The measured round trip; 0 until there is one.", |l| l.round_trip_us as f64 / 1e6),
             ("link_bytes_per_second", Gauge, "What the latest large frame made, before compression.", |l| l.bytes_per_second as f64),
             ("link_frame_bytes", Gauge, "The size that frames are filled to.", |l| l.frame_bytes as f64),
-            ("link_dials", Counter, "Attempts to reach the parent.", |l| l.dials as f64),
+            ("link_dials", Counter, "Attempts to reach the neighbour.", |l| l.dials as f64),
             ("link_snapshots_sent", Counter, "Snapshots sent.", |l| l.snapshots_sent as f64),
             ("link_snapshots_received", Counter, "Snapshots received.", |l| l.snapshots_received as f64),
             ("link_frames_sent", Counter, "Frames sent.", |l| l.frames_sent as f64),

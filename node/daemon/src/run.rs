@@ -2,16 +2,19 @@
 
 use crate::config::{Config, ConfigError, StorageMode};
 use crate::link::Links;
+use crate::reload::{self, Reloader, Source};
 use crate::services::{admin, messaging, reflection, status::Reporter};
 use crate::shell::{Disk, Handle, Reports, Shell};
 use crate::store::{Store, StoreError};
-use crate::transport::{Dialer, Kind, Listener, TransportError};
+use crate::transport::{Kind, Listener, Stamps, TransportError};
 use crate::wire::records;
 use crate::{members, metrics};
 use futures_util::{FutureExt, future};
 use snaptree_core::Recovery;
+use std::path::PathBuf;
 use std::sync::Arc;
-use tokio::sync::watch;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -37,24 +40,46 @@ pub enum NodeError {
 
 /// Runs one node until `shutdown`. It is meant for a current-thread runtime.
 pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), NodeError> {
+    serve(config, None, shutdown).await
+}
+
+/// The same for a `config` that was loaded from `path`, which SIGHUP and `Reload` have it read again.
+pub async fn run_from(
+    path: PathBuf,
+    config: Config,
+    shutdown: CancellationToken,
+) -> Result<(), NodeError> {
+    let hangups = signal(SignalKind::hangup());
+    let hangups = hangups.map_err(|error| NodeError::Internal(format!("no SIGHUP: {error}")))?;
+    serve(config, Some(Source { path, hangups }), shutdown).await
+}
+
+async fn serve(
+    config: Config,
+    source: Option<Source>,
+    shutdown: CancellationToken,
+) -> Result<(), NodeError> {
     config.validate()?;
     let config = Arc::new(config);
-    let dialer = Dialer::new(&config)?;
+    let stamps = Stamps::of(&config);
+    let (in_effect, live) = reload::first(&config)?;
     let (shell, reports) = recover(&config)?;
     let shell = Handle::new(shell);
 
     let clients = Listener::bind(Kind::Messaging, &config).await?;
     let operators = Listener::bind(Kind::Admin, &config).await?;
     let (messaging_address, admin_address) = (clients.local_addr(), operators.local_addr());
-    let links = Links::new(config.clone(), shell.clone(), messaging_address.to_string());
+    let links = Links::new(live.clone(), shell.clone(), messaging_address.to_string());
     let reporter = Reporter {
-        config: config.clone(),
+        live: live.clone(),
         shell: shell.clone(),
         meter: clients.meter(),
     };
     let (health_reporter, health) = health_reporter();
+    let mut controls = vec![clients.controls(), operators.controls()];
+    let (reloads, reload_requests) = mpsc::channel(1);
 
-    let service = messaging::Service::new(&config, shell.clone(), shutdown.clone());
+    let service = messaging::Service::new(live, shell.clone(), shutdown.clone());
     let routes = Routes::new(InterceptedService::new(service, clients.token_check()));
     let routes = reflection::add(routes, MESSAGING);
     let mut listeners = vec![
@@ -63,7 +88,7 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
             .boxed(),
     ];
 
-    let service = admin::server(reporter.clone(), shutdown.clone());
+    let service = admin::server(reporter.clone(), reloads, shutdown.clone());
     let routes = Routes::new(InterceptedService::new(service, operators.token_check()));
     listeners.push(
         operators
@@ -76,10 +101,12 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
 
     if config.listens(Kind::Links) {
         let children = Listener::bind(Kind::Links, &config).await?;
+        controls.push(children.controls());
         listeners.push(children.serve(links.routes(), shutdown.clone()).boxed());
     }
     if config.listens(Kind::Metrics) {
         let scrapers = Listener::bind(Kind::Metrics, &config).await?;
+        controls.push(scrapers.controls());
         let status = move || reporter.status();
         listeners.push(metrics::serve(scrapers, status, shutdown.clone()).boxed());
     }
@@ -88,9 +115,18 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
     tasks.spawn(shell.clone().drive(reports));
     let is_healthy = shell.peek(|shell| shell.health());
     tasks.spawn(report_health(health_reporter, is_healthy));
-    if let Some(dialer) = dialer {
-        tasks.spawn(links.keep_dialling(dialer));
-    }
+    tasks.spawn(links.clone().keep_dialling());
+    let reloader = Reloader {
+        in_effect,
+        listeners: controls,
+        links,
+        shell: shell.clone(),
+        shutdown,
+        loaded: stamps.clone(),
+        tried: stamps,
+        late_listener: JoinSet::new(),
+    };
+    tasks.spawn(reloader.serve(source, reload_requests));
     tracing::info!(node = config.name, messaging = %messaging_address, admin = %admin_address, storage = %config.storage, "ready");
     tokio::select! {
         served = future::try_join_all(listeners) => served?,
@@ -110,16 +146,17 @@ pub async fn run(config: Config, shutdown: CancellationToken) -> Result<(), Node
 /// The node as its store has it, if it has one.
 fn recover(config: &Config) -> Result<(Shell, Option<Reports>), NodeError> {
     let (members, settings) = (Arc::new(members::of(config)), config.settings());
-    let mut recovery = Recovery::new(&settings, members.clone());
+    let mut recovery = Recovery::new(&settings, members);
+    recovery.rewire(&config.wiring());
     (config.warnings.iter()).for_each(|it| recovery.report(it.clone()));
     let mut started = None;
     if let Some(dir) = config.data_dir.as_ref().filter(|_| settings.has_store) {
         let sync = config.storage == StorageMode::Sync;
-        let visit = |key, value| recovery.visit(key, records::decode(key, value, &members));
+        let visit = |key, value| recovery.visit(key, records::decode(key, value));
         let (store, problems) = Store::open(dir, &config.cluster, &config.name, sync, visit)?;
         problems.into_iter().for_each(|it| recovery.report(it));
         let no_thread = |error| NodeError::Internal(format!("no thread for the disk: {error}"));
-        started = Some(Disk::start(store, members).map_err(no_thread)?);
+        started = Some(Disk::start(store).map_err(no_thread)?);
     }
     let core = recovery.finish(rand::random());
     for problem in core.problems() {

@@ -87,6 +87,58 @@ pub enum Flaw {
     UrgentWaits,
     /// For drivers: a transfer goes on from the pieces of whichever frame was cut.
     PiecesIgnoreColour,
+    /// A node takes a neighbour's path although it is on it.
+    PathMayHoldSelf,
+    /// Every link that has a connection is in the tree.
+    NoStandingBy,
+    /// An end that holds only a husk counts as blank.
+    HuskIsBlank,
+    /// Any answer is believed.
+    AnswerNeedsNoNonce,
+    /// Believing an answer leaves its nonce outstanding.
+    NonceIsNotSpent,
+    /// So does a connection.
+    ConnectionKeepsNonce,
+    /// A dial goes on although an answer has been believed since it began.
+    AnswerSparesDial,
+    /// A frame for a removed name is a ghost.
+    RemovedIsStranger,
+    /// For drivers: the frame in the OUT of a link that is given up goes another way.
+    FrameIsWithdrawn,
+    /// For drivers: an end without a connection never asks.
+    NoReads,
+    /// For drivers: a blank end does not ask in return.
+    NoAskingInReturn,
+    /// For drivers: an end with a connection asks and believes too.
+    ConnectedEndReads,
+    /// For drivers: an ask or an answer passes a link only if its OUT is free and unmarked.
+    ReadsNeedBuffers,
+    /// For drivers: a blank end is kept for ever.
+    NoForgetting,
+    /// For drivers: a body travels without its destination's entry.
+    BodyWithoutEntry,
+    /// For drivers: entries that come from neighbours are not stored.
+    EntriesAreNotStored,
+    /// For drivers: rosters are never compared.
+    NoRosterDigest,
+    /// For drivers: a node whose counter has been passed may link.
+    PassedCounterLinks,
+    /// For drivers: a counter that jumps over a removal counts as no removal.
+    JumpIsNoRemoval,
+    /// For drivers: a link to a pinned node outlasts a change of the roster.
+    PinnedLinkStays,
+    /// For drivers: the frame in an OUT that faces a removed node goes another way.
+    DoubtIsResent,
+    /// For drivers: a frame in EXT is taken for a ghost although a removal broke its escort.
+    EvictionIsNeverInDoubt,
+    /// For drivers: a node leaves without asking who holds messages for it.
+    NoWaves,
+    /// For drivers: one wave is enough.
+    OneWave,
+    /// For drivers: a node leaves although its links are not blank.
+    LeavesWithFrames,
+    /// For drivers: messages for a node that is leaving are still accepted.
+    LeaverIsSentTo,
 }
 
 #[cfg(feature = "flaws")]

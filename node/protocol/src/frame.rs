@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-/// A member's position among the sorted names. It means something only inside one process.
+/// A name's number. It means something only inside one process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(pub u32);
 

@@ -51,6 +51,13 @@ pub struct Update {
     pub advert_digest: u64,
 }
 
+/// An advert, as its difference from the last on that connection. A join then costs one name.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct AdvertChanges {
+    pub gained: Advert,
+    pub lost: Advert,
+}
+
 /// The two ends disagree on what has been sent, as only a fault can make them. Reconnect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum OutOfStep {
@@ -103,32 +110,81 @@ impl Session {
 
     /// The update that brings the neighbour to `own`. It must be sent, and in order.
     pub fn encode(&mut self, own: &View, advert: &Advert) -> Update {
-        let mut bare = own.clone();
-        if let Some(frame) = &mut bare.output {
-            frame.body = bytes::Bytes::new();
-        }
-        let sent_colour = self.sent_view.as_ref().and_then(View::out_colour);
-        let has_body = own.output.is_some() && own.out_colour() != sent_colour;
+        let update = self.encode_view(own);
         let if_changed = |now: &NodeSet, sent: &mut NodeSet| {
             (now != sent).then(|| {
                 sent.clone_from(now);
                 now.clone()
             })
         };
-        let update = Update {
-            view: if has_body { own.clone() } else { bare.clone() },
-            has_body,
+        Update {
             reachable: if_changed(&advert.reachable, &mut self.sent_advert.reachable)
                 .or_else(|| is_impossible(advert).then(NodeSet::default)),
             full: if_changed(&advert.full, &mut self.sent_advert.full),
             advert_digest: advert.digest(),
-        };
+            ..update
+        }
+    }
+
+    /// The same without the advert, for a neighbour that takes [`AdvertChanges`].
+    pub fn encode_view(&mut self, own: &View) -> Update {
+        let mut bare = own.clone();
+        if let Some(frame) = &mut bare.output {
+            frame.body = bytes::Bytes::new();
+        }
+        let sent_colour = self.sent_view.as_ref().and_then(View::out_colour);
+        let has_body = own.output.is_some() && own.out_colour() != sent_colour;
+        let view = if has_body { own.clone() } else { bare.clone() };
         self.sent_view = Some(bare);
-        update
+        Update {
+            view,
+            has_body,
+            reachable: None,
+            full: None,
+            advert_digest: 0,
+        }
+    }
+
+    pub fn encode_changes(&mut self, advert: &Advert) -> AdvertChanges {
+        if *advert == self.sent_advert {
+            return AdvertChanges::default();
+        }
+        let before = std::mem::replace(&mut self.sent_advert, advert.clone());
+        AdvertChanges {
+            gained: advert.without(&before),
+            lost: before.without(advert),
+        }
     }
 
     /// The neighbour's view and advert, made whole again.
     pub fn decode(&mut self, update: Update) -> Result<(View, &Advert), OutOfStep> {
+        let view = self.decode_by(update, Advert::digest)?;
+        Ok((view, &self.received_advert))
+    }
+
+    /// For a node whose ids are not the neighbour's. `digest` is the one that it would work out.
+    pub fn decode_by(
+        &mut self,
+        mut update: Update,
+        digest: impl FnOnce(&Advert) -> u64,
+    ) -> Result<View, OutOfStep> {
+        let (reachable, full) = (update.reachable.take(), update.full.take());
+        let (is_remembered, their_digest) = (reachable.is_none(), update.advert_digest);
+        let view = self.decode_view(update)?;
+        if let Some(reachable) = reachable {
+            self.received_advert.reachable = reachable;
+        }
+        if let Some(full) = full {
+            self.received_advert.full = full;
+        }
+        let is_suspect = is_remembered && is_impossible(&self.received_advert);
+        match is_suspect || digest(&self.received_advert) != their_digest {
+            true => Err(OutOfStep::WrongDigest),
+            false => Ok(view),
+        }
+    }
+
+    pub fn decode_view(&mut self, update: Update) -> Result<View, OutOfStep> {
         let mut view = update.view;
         if !update.has_body && view.output.is_some() {
             let colour = view.out_colour();
@@ -139,18 +195,14 @@ impl Session {
             view.output = Some(known.ok_or(OutOfStep::MissingBody)?);
         }
         self.received_frame.clone_from(&view.output);
-        let is_remembered = update.reachable.is_none();
-        if let Some(reachable) = update.reachable {
-            self.received_advert.reachable = reachable;
+        Ok(view)
+    }
+
+    pub fn decode_changes(&mut self, changes: &AdvertChanges) {
+        if *changes != AdvertChanges::default() {
+            self.received_advert = self.received_advert.without(&changes.lost);
+            self.received_advert.add_all(&changes.gained);
         }
-        if let Some(full) = update.full {
-            self.received_advert.full = full;
-        }
-        let is_suspect = is_remembered && is_impossible(&self.received_advert);
-        if is_suspect || self.received_advert.digest() != update.advert_digest {
-            return Err(OutOfStep::WrongDigest);
-        }
-        Ok((view, &self.received_advert))
     }
 }
 

@@ -119,11 +119,6 @@ impl Mark {
     }
 }
 
-/// Whether a search by `token` may write over `mark`.
-pub(crate) fn is_takeable(mark: Option<&Mark>, token: Token) -> bool {
-    mark.is_none_or(|mark| mark.phase == Phase::Search && mark.token.rank > token.rank)
-}
-
 pub(crate) fn is_in(mark: Option<&Mark>, phase: Phase) -> bool {
     mark.is_some_and(|mark| mark.phase == phase)
 }

@@ -1,13 +1,14 @@
 //! One node's variables.
 
-use crate::{Colour, Frame, Input, LinkId, Mark, NodeId, Routing};
+use crate::flaw::{self, Flaw};
+use crate::{Census, Colour, Frame, Input, LinkId, Mark, NodeId, Routing};
 use std::sync::Arc;
 
 /// What a node is configured with. No fault changes it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Identity {
     pub id: NodeId,
-    /// Members have the ids below this.
+    /// Members have ids below this. A [`Census`] may say that some of those are not members.
     pub member_count: usize,
     /// One per link.
     pub neighbours: Vec<NodeId>,
@@ -76,7 +77,8 @@ pub struct State {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Node {
-    identity: Arc<Identity>,
+    pub(crate) identity: Arc<Identity>,
+    pub(crate) census: Arc<Census>,
     pub state: State,
     pub routing: Routing,
     may_give_up: bool,
@@ -94,6 +96,7 @@ impl Node {
             routing: Routing::new(&identity),
             state: State { links, ext: None },
             identity: Arc::new(identity),
+            census: Arc::default(),
             may_give_up: true,
         }
     }
@@ -168,14 +171,18 @@ impl Node {
 
     /// Whether a frame for `destination` goes no further than this node.
     pub(crate) fn ends_here(&self, destination: NodeId) -> bool {
-        destination == self.identity.id || !self.identity.is_member(destination)
+        destination == self.identity.id
+            || !self.identity.is_member(destination)
+            || self.census.unlisted.contains(destination)
+            || (flaw::is_on(Flaw::RemovedIsStranger) && self.census.removed.contains(destination))
     }
 
     /// The paper's Next: the link towards `destination`, if the table names one that is up.
     pub fn route(&self, destination: NodeId) -> Option<LinkId> {
         let link = self.routing.next_hop(destination)?;
         let is_up = self.state.links.get(link).is_some_and(Link::is_up);
-        (is_up && !self.ends_here(destination)).then_some(link)
+        let is_removed = self.census.removed.contains(destination);
+        (is_up && !is_removed && !self.ends_here(destination)).then_some(link)
     }
 
     /// The route to `destination`, unless its inbox is said to be full.

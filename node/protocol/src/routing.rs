@@ -18,6 +18,27 @@ impl NodeSet {
         }
     }
 
+    pub fn remove(&mut self, id: NodeId) {
+        if let Some(word) = self.0.get_mut(id.index() / 64) {
+            *word &= !(1 << (id.0 % 64));
+            self.trim();
+        }
+    }
+
+    /// Those that are not in `other`.
+    pub fn without(&self, other: &Self) -> Self {
+        let mut rest = self.clone();
+        (rest.0.iter_mut().zip(&other.0)).for_each(|(word, taken)| *word &= !taken);
+        rest.trim();
+        rest
+    }
+
+    fn trim(&mut self) {
+        while self.0.last() == Some(&0) {
+            self.0.pop();
+        }
+    }
+
     pub fn contains(&self, id: NodeId) -> bool {
         self.0
             .get(id.index() / 64)
@@ -102,7 +123,15 @@ impl Advert {
         })
     }
 
-    fn add_all(&mut self, other: &Self) {
+    /// What it has, and `other` lacks.
+    pub fn without(&self, other: &Self) -> Self {
+        Self {
+            reachable: self.reachable.without(&other.reachable),
+            full: self.full.without(&other.full),
+        }
+    }
+
+    pub(crate) fn add_all(&mut self, other: &Self) {
         self.reachable.add_all(&other.reachable);
         self.full.add_all(&other.full);
     }
@@ -139,6 +168,21 @@ impl Routing {
         };
         routing.refresh_adverts(|_| false);
         routing
+    }
+
+    pub(crate) fn resize(&mut self, identity: &Identity) {
+        fn resize<T: Default>(items: &mut Box<[T]>, length: usize) {
+            let mut resized = std::mem::take(items).into_vec();
+            resized.resize_with(length, T::default);
+            *items = resized.into();
+        }
+        resize(&mut self.heard, identity.neighbours.len());
+        resize(&mut self.told, identity.neighbours.len());
+        resize(&mut self.table, identity.member_count);
+    }
+
+    pub(crate) fn barred(&self) -> Option<LinkId> {
+        self.barred
     }
 
     /// The table's entry, which after a fault may name any link or none that exists.

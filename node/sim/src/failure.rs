@@ -39,6 +39,10 @@ pub enum Breach {
     Silent,
     /// A node gives no reason why a message waits, or one that is not true.
     WrongReason,
+    /// Nodes that are joined keep different rosters, or a node never finishes leaving.
+    WrongRoster,
+    /// A message became a dead letter although every removal was in order.
+    Stranded,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, thiserror::Error)]

@@ -1,12 +1,14 @@
 //! What recovery and routing cost, counted in lockstep. In a *round* every node takes the
 //! snapshots that have arrived, runs until it rests, and sends its own: one network trip.
 
+use crate::message::MAX_BODY_BYTES;
 use crate::run::ending::{advance_in_lockstep, round_limit, settle_in_lockstep};
 use crate::run::{plan::Plan, start};
 use crate::world::{Action, Setup, World};
 use crate::{Breach, Failure, Settings, Start, Topology};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use serde::Serialize;
+use snaptree_core::{Members, Snapshot};
 use snaptree_protocol::{Advert, Input, Rule};
 use std::sync::Arc;
 
@@ -58,6 +60,71 @@ pub struct Deadlock {
     pub rounds_to_break: u64,
     /// Firings of the token's rules until that frame has left EXT again.
     pub token_steps: u64,
+}
+
+/// A node's joining, from its first dial until every node has a route to it.
+#[derive(Clone, Debug, Serialize)]
+pub struct Join {
+    pub members: usize,
+    pub rounds: u64,
+    /// Both ways together, over all links but the newcomer's own, which carries the whole roster.
+    pub bytes_per_link: Spread,
+}
+
+/// The last node of `tree`, which must be a leaf, joins the others.
+pub fn join(tree: Arc<Topology>) -> Result<Join, Failure> {
+    let last = tree.len() - 1;
+    if last == 0 || tree.degree(last) != 1 {
+        return Err(
+            Breach::Unexpected.because("the last node must be a leaf, and not the only one")
+        );
+    }
+    let names = tree.member_names();
+    let mut earlier = Members::of(&names[0], &names[..last], MAX_BODY_BYTES).unpinned(0);
+    let later = tree.members(last, false).unpinned(0);
+    // Its id is then the same at every node.
+    earlier.intern(&names[last]);
+    let members = |at| {
+        if at == last {
+            later.clone()
+        } else {
+            tree.members_among(at, &earlier)
+        }
+    };
+    let mut world = World::with_members(tree.clone(), Setup::PLAIN, members);
+    world.apply(Action::SetCut((last, 0), true))?;
+    let mut world = world.connect()?;
+    settle_in_lockstep(&mut world)?;
+    world.wire_bytes = Some(vec![0; tree.len()]);
+    world.apply(Action::SetCut((last, 0), false))?;
+    let rounds = settle_in_lockstep(&mut world)?;
+    world.judge_deliveries()?;
+    let bytes = world.wire_bytes.unwrap_or_default();
+    Ok(Join {
+        members: last,
+        rounds,
+        bytes_per_link: Spread::of(bytes[1..last].iter().copied()),
+    })
+}
+
+/// No less than a snapshot without a frame takes as protobuf, with gRPC's and HTTP/2's prefixes.
+pub(crate) fn weigh(snapshot: &Snapshot, members: &Members) -> u64 {
+    const BARE_BYTES: usize = 120;
+    const ENTRY_BYTES: usize = 28;
+    let news = snapshot.news.iter();
+    let adverts = news
+        .clone()
+        .flat_map(|it| [&it.advert.gained, &it.advert.lost]);
+    let advertised = adverts.flat_map(|it| it.reachable.iter().chain(it.full.iter()));
+    let paths = news.clone().flat_map(|it| &it.path).map(|it| &it.nodes);
+    let listed = paths.chain(&snapshot.lineage).flatten().copied();
+    let names = advertised
+        .chain(listed)
+        .map(|id| members.name(id).len() + 2);
+    let entries = news
+        .flat_map(|it| &it.entries)
+        .map(|it| it.name.len() + ENTRY_BYTES);
+    (BARE_BYTES + names.chain(entries).sum::<usize>()) as u64
 }
 
 pub fn measure(tree: Arc<Topology>, first_seed: u64, runs: u64) -> Result<Measurement, Failure> {

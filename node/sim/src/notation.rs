@@ -141,6 +141,7 @@ impl<'a> Notation<'a> {
                 let (other, back) = self.tree.across((at, link));
                 let neighbour = self.tree.name(other);
                 match &own.view {
+                    None if self.tree.changes.is_some() => {}
                     None => lines.push(format!("{name} has no view of {neighbour}")),
                     Some(view) if self.view(view) != self.view(&nodes[other].snapshot(back)) => {
                         lines.push(format!("{name} sees {neighbour}: {}", self.view(view)));

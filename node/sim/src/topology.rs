@@ -1,9 +1,9 @@
-//! The tree as the judge knows it. The nodes know only their neighbours.
+//! The network as the judge knows it. The nodes know only their neighbours.
 
 use crate::message::MAX_BODY_BYTES;
 use rand::{Rng, seq::SliceRandom};
 use snaptree_core::Members;
-use snaptree_protocol::{Identity, LinkId, Node, NodeId};
+use snaptree_protocol::{LinkId, Node, NodeId};
 use std::{ops::Range, sync::Arc};
 
 /// The member that a world may have beyond its tree. It sorts after the others.
@@ -12,11 +12,24 @@ const ABSENTEE: &str = "absent";
 /// One end of a link: a node, and the link's number there.
 pub(crate) type Port = (usize, LinkId);
 
+/// Where the sites of runs whose tree changes begin.
+#[derive(Clone, Debug)]
+pub(crate) enum Changes {
+    /// Each run draws its own.
+    Drawn { has_spares: bool },
+    /// By node its parent, and the spare links.
+    Given(Vec<Option<usize>>, Vec<(usize, usize)>),
+}
+
 #[derive(Clone, Debug)]
 pub struct Topology {
     names: Vec<String>,
     /// What the cores call the nodes: numbers of one length, which sort as the nodes do.
     member_names: Arc<[String]>,
+    /// Without and with the absentee.
+    rosters: [Members; 2],
+    /// If set, there is a way between any two nodes, and the run says which are in use.
+    pub(crate) changes: Option<Changes>,
     /// By node and link: the other end.
     ports: Vec<Vec<Port>>,
     /// By node: the link to its parent.
@@ -35,22 +48,7 @@ impl Topology {
         if edges.len() + 1 != size || edges.iter().any(|&(a, b)| a == b || a.max(b) >= size) {
             return None;
         }
-        let mut ports = vec![Vec::new(); size];
-        for &(a, b) in edges {
-            let (at_a, at_b) = (ports[a].len(), ports[b].len());
-            ports[a].push((b, at_b));
-            ports[b].push((a, at_a));
-        }
-        let width = size.to_string().len();
-        let mut tree = Self {
-            names,
-            member_names: (0..size).map(|node| format!("{node:0width$}")).collect(),
-            ports,
-            uplinks: vec![None; size],
-            spans: vec![0..0; size],
-            preorder: Vec::with_capacity(size),
-            depths: vec![0; size],
-        };
+        let mut tree = Self::wired(names, edges);
         let mut stack = vec![0];
         while let Some(node) = stack.pop() {
             if !tree.spans[node].is_empty() {
@@ -72,6 +70,84 @@ impl Topology {
             }
         }
         (tree.preorder.len() == size).then_some(tree)
+    }
+
+    fn wired(names: Vec<String>, edges: &[(usize, usize)]) -> Self {
+        let size = names.len();
+        let mut ports = vec![Vec::new(); size];
+        for &(a, b) in edges {
+            let (at_a, at_b) = (ports[a].len(), ports[b].len());
+            ports[a].push((b, at_b));
+            ports[b].push((a, at_a));
+        }
+        let width = size.to_string().len();
+        let member_names = Vec::from_iter((0..size).map(|node| format!("{node:0width$}")));
+        let first = member_names.first().map_or(ABSENTEE, String::as_str);
+        Self {
+            names,
+            rosters: [first, ABSENTEE].map(|it| Members::of(it, &member_names, MAX_BODY_BYTES)),
+            member_names: member_names.into(),
+            changes: None,
+            ports,
+            uplinks: vec![None; size],
+            spans: vec![0..0; size],
+            preorder: Vec::with_capacity(size),
+            depths: vec![0; size],
+        }
+    }
+
+    /// Has each run draw three to seven sites, which join, move, die and leave. With `has_spares`
+    /// they also have spare links, which come and go.
+    pub fn changing(has_spares: bool) -> Self {
+        Self::complete(Vec::new(), Changes::Drawn { has_spares })
+    }
+
+    /// The same, beginning with this tree and these spare links. `None` if it has over 64 nodes.
+    pub fn changing_from(&self, spares: &[(usize, usize)]) -> Option<Self> {
+        let parents = (0..self.len()).map(|node| Some(self.parent_port(node)?.0));
+        let changes = Changes::Given(parents.collect(), spares.to_vec());
+        let is_link = |&(a, b): &(usize, usize)| a != b && a.max(b) < self.len();
+        ((2..=64).contains(&self.len()) && spares.iter().all(is_link))
+            .then(|| Self::complete(self.names.clone(), changes))
+    }
+
+    pub(crate) fn complete(names: Vec<String>, changes: Changes) -> Self {
+        let pairs = (0..names.len()).flat_map(|b| (0..b).map(move |a| (a, b)));
+        let edges = Vec::from_iter(pairs);
+        Self {
+            changes: Some(changes),
+            ..Self::wired(names, &edges)
+        }
+    }
+
+    /// In a complete network.
+    pub(crate) fn port_to(&self, node: usize, other: usize) -> Port {
+        (node, other - usize::from(other > node))
+    }
+
+    pub(crate) fn wire_count(&self) -> usize {
+        match self.changes {
+            None => self.len(),
+            Some(_) => self.len() * self.len(),
+        }
+    }
+
+    /// The number of a port's link, and which of its two ends the port is.
+    pub(crate) fn wire_of(&self, port: Port) -> (usize, usize) {
+        if self.changes.is_none() {
+            let child = self.child_of(port);
+            return (child, usize::from(child != port.0));
+        }
+        let (at, other) = (port.0, self.across(port).0);
+        (
+            at.min(other) * self.len() + at.max(other),
+            usize::from(at > other),
+        )
+    }
+
+    /// The node that the cores call `name`.
+    pub(crate) fn member_index(&self, name: &str) -> Option<usize> {
+        name.parse().ok().filter(|&node| node < self.len())
     }
 
     /// The nodes `n0`, `n1`, …, where each but the first hangs from the earlier one that
@@ -202,17 +278,16 @@ impl Topology {
     }
 
     pub(crate) fn members(&self, node: usize, with_absentee: bool) -> Members {
-        let mut names = self.member_names.clone();
-        if with_absentee {
-            names = names.iter().cloned().chain([ABSENTEE.to_owned()]).collect();
-        }
-        let identity = Identity {
-            id: id(node),
-            member_count: names.len(),
-            neighbours: self.ports[node].iter().map(|it| id(it.0)).collect(),
-            max_body_bytes: MAX_BODY_BYTES,
-        };
-        Members::new(names, identity, self.uplinks[node])
+        self.members_among(node, &self.rosters[usize::from(with_absentee)])
+    }
+
+    pub(crate) fn members_among(&self, node: usize, roster: &Members) -> Members {
+        let neighbours = self.ports[node].iter().map(|it| id(it.0)).collect();
+        roster.seen_from(id(node), neighbours, self.uplinks[node])
+    }
+
+    pub(crate) fn member_names(&self) -> &[String] {
+        &self.member_names
     }
 }
 

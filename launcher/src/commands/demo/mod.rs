@@ -8,9 +8,9 @@ use crate::{
     cluster::{LocalCluster, Plan, wait_until_linked},
     exit::{Outcome, Verdict},
     faults::{self, Broken, Corruption, Damage, Deadlock, Shape},
-    ledger::{Load, Tally, Traffic},
+    ledger::{Load, Tally, Traffic, Visit},
     output,
-    tree_args::TreeArgs,
+    tree_args::{Mesh, TreeArgs},
 };
 use anyhow::Result;
 use rand::{SeedableRng, rngs::StdRng, seq::IndexedRandom};
@@ -29,6 +29,7 @@ const EXAMPLES: &str = "\
 Examples:
   snaptree demo
   snaptree demo --tree random:30:1 --seed 7
+  snaptree demo --tree ring:6 --mesh
   snaptree demo --tree network.graphml --messages 100000 --json";
 
 const MIN_HOLD: Duration = Duration::from_secs(2);
@@ -68,6 +69,7 @@ struct Report {
     hold_routes_ms: u64,
     sending: Sending,
     deadlocks: Vec<Broken>,
+    changes: Changes,
     ledger: Tally,
     /// Times each rule fired, over all nodes.
     rules: BTreeMap<String, u64>,
@@ -84,12 +86,24 @@ struct Sending {
     drained_ms: u128,
 }
 
+/// What happened to the tree, under a ledger of its own.
+#[derive(Default, Serialize)]
+struct Changes {
+    joined: String,
+    parent: String,
+    moved_to: Option<String>,
+    /// In a mesh, the link that was cut for good.
+    cut: Option<[String; 2]>,
+    ledger: Tally,
+}
+
 pub fn run(args: Args) -> Outcome {
-    let (tree, began) = (args.tree.load_or("binary:7")?, Instant::now());
+    let (mesh, began) = (args.tree.mesh_or("binary:7")?, Instant::now());
+    let tree = &mesh.tree;
     block_on(async {
         let interrupted = interruption()?;
         let home = TempDir::with_prefix("snaptree-demo-")?;
-        let plan = Plan::new(&tree, home.path(), StorageMode::Memory)?;
+        let plan = Plan::unpinned(&mesh, home.path(), StorageMode::Memory)?;
         let mut cluster = LocalCluster::create(&plan, &env::current_exe()?)?;
         cluster.guard()?;
         let mut demo = Demo {
@@ -101,7 +115,8 @@ pub fn run(args: Args) -> Outcome {
                 nodes: tree.len(),
                 ..Report::default()
             },
-            tree: &tree,
+            tree,
+            mesh: &mesh,
         };
         let played = interrupted.run_until_cancelled(demo.play(&cluster, args.messages));
         let Some(played) = played.await else {
@@ -129,6 +144,7 @@ struct Demo<'a> {
     story: Story,
     report: Report,
     tree: &'a Tree,
+    mesh: &'a Mesh,
 }
 
 impl Demo<'_> {
@@ -142,7 +158,7 @@ impl Demo<'_> {
         self.report.hold_routes_ms = hold.as_millis() as u64;
         let pid = |name: &String| cluster.pid(name);
         let pids: Vec<_> = self.tree.names().iter().map(pid).collect::<Result<_>>()?;
-        self.story.tree(self.tree, &pids)?;
+        self.story.tree(self.mesh, &pids)?;
 
         let mut traffic = Traffic::start(&nodes);
         let corruption = Corruption {
@@ -162,6 +178,8 @@ impl Demo<'_> {
 
         let patience = if is_well { PATIENCE } else { Duration::ZERO };
         self.report.ledger = traffic.finish(patience).await?;
+        self.story.ledger(&self.report)?;
+        is_well = is_well && self.change_tree(cluster, &nodes).await?;
         for status in nodes.statuses().await.into_values() {
             for (rule, times) in status?.rules {
                 *self.report.rules.entry(rule).or_default() += times;
@@ -211,6 +229,48 @@ impl Demo<'_> {
         self.report.sending.drained_ms = began.elapsed().as_millis();
         self.story.arrived(&tally, began.elapsed())?;
         Ok(tally.lost == 0)
+    }
+
+    /// Says whether everything arrived once.
+    async fn change_tree(&mut self, cluster: &LocalCluster, nodes: &Nodes) -> Result<bool> {
+        let (names, path) = (self.tree.names(), self.tree.longest_path());
+        let [parent, far] = [0, path.len() - 1].map(|end| &names[path[end]]);
+        let mut unused = (names.len()..)
+            .map(|it| format!("n{it}"))
+            .filter(|it| !names.contains(it));
+        let name = unused.next().unwrap_or_default();
+        let (traffic, began) = (Traffic::start(nodes), Instant::now());
+        cluster.join(&name, parent).await?;
+        self.story.joined(&name, parent, began.elapsed())?;
+
+        let (all, ledger) = (cluster.nodes()?, traffic.ledger().clone());
+        ledger.routes_may_be_wrong();
+        let mut visit = Visit::start(&ledger, all.get(&name)?, nodes.get(far)?, Load::default());
+        let some_traffic = async || {
+            let (before, deadline) = (ledger.tally().delivered, Instant::now() + PATIENCE);
+            while ledger.tally().delivered < before + 2_000 && Instant::now() < deadline {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        let changes = &mut self.report.changes;
+        some_traffic().await;
+        if let Some(&spare) = self.mesh.spares.first() {
+            let ring = self.tree.path(spare.0, spare.1);
+            let [a, b] = [&names[ring[0]], &names[ring[1]]];
+            faults::cut(nodes, a, b).await?;
+            changes.cut = Some([a.clone(), b.clone()]);
+            some_traffic().await;
+        }
+        if far != parent {
+            cluster.move_under(&name, far).await?;
+            changes.moved_to = Some(far.clone());
+            some_traffic().await;
+        }
+        visit.stop_sending().await?;
+        (changes.joined, changes.parent) = (name, parent.clone());
+        changes.ledger = traffic.finish(PATIENCE).await?;
+        self.story.changed(changes, far)?;
+        Ok(changes.ledger.keeps_the_promise())
     }
 
     /// Says whether each was broken.

@@ -1,12 +1,12 @@
 //! The demo's words. Every figure in them was measured in this run.
 
-use super::{Report, Sending};
+use super::{Changes, Report, Sending};
 use crate::{
     faults::Broken,
     ledger::Tally,
     output::{self, count, duration, number},
+    tree_args::Mesh,
 };
-use snaptree_topology::Tree;
 use std::{fmt::Display, io::Result, time::Duration};
 
 pub struct Story {
@@ -14,13 +14,23 @@ pub struct Story {
 }
 
 impl Story {
-    pub fn tree(&self, tree: &Tree, pids: &[Option<u32>]) -> Result<()> {
+    pub fn tree(&self, mesh: &Mesh, pids: &[Option<u32>]) -> Result<()> {
+        let tree = &mesh.tree;
         self.say(format_args!(
             "1. A tree of {}. Each is a process that talks only to its neighbours, and\n   \
              forwards with two buffers per link and one spare.\n",
             count(tree.len() as u64, "node")
         ))?;
-        self.detail(tree.draw(|node| pids[node].map_or(String::new(), |pid| format!("pid {pid}"))))
+        self.detail(
+            tree.draw(|node| pids[node].map_or(String::new(), |pid| format!("pid {pid}"))),
+        )?;
+        match mesh.spares.is_empty() {
+            true => Ok(()),
+            false => self.detail(format_args!(
+                "These links stand by: {}.",
+                mesh.spares_in_words()
+            )),
+        }
     }
 
     pub fn corruption(&self, report: &Report, hold: Duration) -> Result<()> {
@@ -91,12 +101,42 @@ impl Story {
         }
     }
 
-    pub fn ending(&self, report: &Report) -> Result<()> {
+    pub fn ledger(&self, report: &Report) -> Result<()> {
         let planted: usize = report.deadlocks.iter().map(|broken| broken.frames).sum();
         self.say(format_args!(
             "\n5. The ledger, kept outside the nodes, with the {planted} planted messages:\n"
         ))?;
-        self.detail(report.ledger)?;
+        self.detail(report.ledger)
+    }
+
+    pub fn joined(&self, name: &str, parent: &str, took: Duration) -> Result<()> {
+        self.say("\n6. The tree changes while it runs. No node is restarted.")?;
+        let took = duration(took);
+        self.detail(format_args!(
+            "{name} joined under {parent}, and all could reach it after {took}."
+        ))
+    }
+
+    pub fn changed(&self, changes: &Changes, partner: &str) -> Result<()> {
+        let (name, tally) = (&changes.joined, &changes.ledger);
+        self.detail(format_args!(
+            "It and {partner} sent to each other at full speed."
+        ))?;
+        if let Some([a, b]) = &changes.cut {
+            self.detail(format_args!(
+                "The link {a} - {b} was cut for good, and a spare took over."
+            ))?;
+        }
+        if let Some(parent) = &changes.moved_to {
+            self.detail(format_args!("Meanwhile {name} moved under {parent}."))?;
+        }
+        let [sent, lost, repeated] = [tally.sent, tally.lost, tally.duplicated].map(number);
+        self.detail(format_args!(
+            "Of {sent} messages, {lost} were lost and {repeated} came twice."
+        ))
+    }
+
+    pub fn ending(&self, report: &Report) -> Result<()> {
         let elapsed = duration(Duration::from_millis(report.elapsed_ms as u64));
         match report.passed {
             true => self.say(format_args!(

@@ -8,7 +8,7 @@ use crate::{
 };
 use serde::Serialize;
 use serde_json::json;
-use snaptree_sim::measure::{Measurement, Spread, measure};
+use snaptree_sim::measure::{Join, Measurement, Spread, join, measure};
 
 const SHAPES: [&str; 3] = ["chain", "binary", "star"];
 const SIZES: [usize; 5] = [3, 7, 15, 31, 63];
@@ -18,9 +18,15 @@ struct Row {
     tree: String,
     #[serde(flatten)]
     measured: Measurement,
+    /// Of the last node, if that is a leaf.
+    join: Option<Join>,
 }
 
 pub(super) fn run(args: &Args) -> Outcome {
+    anyhow::ensure!(
+        !args.tree.mesh,
+        "--measure takes a tree; pass --spanning-tree in place of --mesh"
+    );
     let trees = match &args.tree.tree {
         Some(spec) => vec![(spec.clone(), args.tree.require()?)],
         None => {
@@ -35,8 +41,15 @@ pub(super) fn run(args: &Args) -> Outcome {
     let mut rows = Vec::new();
     for (spec, tree) in trees {
         let runs = args.runs.unwrap_or(default_runs(20, tree.len()));
-        match measure(topology(&tree)?, args.seed, runs) {
-            Ok(measured) => rows.push(Row {
+        let (last, shape) = (tree.len() - 1, topology(&tree)?);
+        let joining = || {
+            (last > 0 && tree.children(last).is_empty())
+                .then(|| join(shape.clone()))
+                .transpose()
+        };
+        match measure(shape.clone(), args.seed, runs).and_then(|it| Ok((it, joining()?))) {
+            Ok((measured, join)) => rows.push(Row {
+                join,
                 tree: spec,
                 measured,
             }),
@@ -65,7 +78,7 @@ fn describe(rows: &[Row]) -> String {
         &["rounds to first delivery", "to last", "ghosts delivered"],
         rows,
         |it| {
-            let it = it.recovery.as_ref()?;
+            let it = it.measured.recovery.as_ref()?;
             let figures = [
                 it.rounds_to_first_delivery,
                 it.rounds_to_last_delivery,
@@ -79,7 +92,7 @@ fn describe(rows: &[Row]) -> String {
         &["buffers", "rounds to break", "token steps"],
         rows,
         |it| {
-            let it = it.deadlock.as_ref()?;
+            let it = it.measured.deadlock.as_ref()?;
             Some(
                 [it.buffers as u64, it.rounds_to_break, it.token_steps]
                     .map(number)
@@ -92,7 +105,7 @@ fn describe(rows: &[Row]) -> String {
         &["rounds", "state in bytes", "adverts", "names advertised"],
         rows,
         |it| {
-            let it = &it.routing;
+            let it = &it.measured.routing;
             let figures = [
                 it.state_bytes_per_node,
                 it.adverts_per_node,
@@ -106,8 +119,17 @@ fn describe(rows: &[Row]) -> String {
             )
         },
     );
+    let joining = table(
+        "The last node joins",
+        &["rounds", "bytes on each other link"],
+        rows,
+        |it| {
+            let it = it.join.as_ref()?;
+            Some(vec![number(it.rounds), spread(it.bytes_per_link)])
+        },
+    );
     format!(
-        "{recovery}{deadlock}{routing}A round is one network trip. Figures are means, with the largest in brackets."
+        "{recovery}{deadlock}{routing}{joining}A round is one network trip. Figures are means, with the largest in brackets."
     )
 }
 
@@ -116,13 +138,13 @@ fn table(
     title: &str,
     headings: &[&str],
     rows: &[Row],
-    figures: impl Fn(&Measurement) -> Option<Vec<String>>,
+    figures: impl Fn(&Row) -> Option<Vec<String>>,
 ) -> String {
     let headings = ["tree", "nodes", "depth"].iter().chain(headings);
     let mut lines = vec![headings.map(|&it| it.to_owned()).collect()];
-    lines.extend(rows.iter().filter_map(|Row { tree, measured }| {
+    lines.extend(rows.iter().filter_map(|row @ Row { tree, measured, .. }| {
         let shape = [measured.nodes, measured.depth].map(|it| number(it as u64));
-        Some([&[tree.clone()][..], &shape, &figures(measured)?].concat())
+        Some([&[tree.clone()][..], &shape, &figures(row)?].concat())
     }));
     match lines.len() {
         1 => String::new(),

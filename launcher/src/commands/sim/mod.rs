@@ -20,6 +20,9 @@ Examples:
   snaptree sim                                  10,000 runs on trees of 2 to 12 nodes
   snaptree sim --runs 1000000 --seed 7
   snaptree sim --tree star:5 --start forged
+  snaptree sim --changes                        sites join, move and leave
+  snaptree sim --mesh                           the same with spare links
+  snaptree sim --mesh --tree ring:6
   snaptree sim --seed 42 --trace                every step of one run
   snaptree sim --scenario full-cycle --pause
   snaptree sim --scenarios                      list those that are built in
@@ -46,6 +49,9 @@ pub struct Args {
     /// clean, jam, random, near-legal, forged or injected [default: a mixture]
     #[arg(long, value_name = "KIND")]
     start: Option<Start>,
+    /// Have sites join, move, leave and die during each run; --mesh implies it
+    #[arg(long, conflicts_with_all = ["measure", "scenario"])]
+    changes: bool,
     /// How many runs at once; it changes no result [default: one per core]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
@@ -83,10 +89,25 @@ pub fn run(args: Args) -> Outcome {
         return measure::run(&args);
     }
     anyhow::ensure!(args.runs != Some(0), "--runs 0 would check nothing");
-    let tree = args.tree.load()?;
-    let size = tree.as_ref().map_or(0, Tree::len);
+    let mesh = args
+        .tree
+        .tree
+        .is_some()
+        .then(|| args.tree.require_mesh())
+        .transpose()?;
+    let size = mesh.as_ref().map_or(0, |mesh| mesh.tree.len());
     let settings = Settings {
-        tree: tree.as_ref().map(topology).transpose()?,
+        tree: match (&mesh, args.changes || args.tree.mesh) {
+            (None, false) => None,
+            (None, true) => Some(Arc::new(Topology::changing(args.tree.mesh))),
+            (Some(mesh), false) => Some(topology(&mesh.tree)?),
+            (Some(mesh), true) => {
+                let changing = topology(&mesh.tree)?.changing_from(&mesh.spares);
+                Some(Arc::new(
+                    changing.context("a tree that changes takes 2 to 64 nodes")?,
+                ))
+            }
+        },
         start: args.start,
         crash_point: None,
     };
@@ -100,7 +121,13 @@ pub fn run(args: Args) -> Outcome {
         )?;
         return Ok(Verdict::of(result.is_ok()));
     }
-    let runs = args.runs.unwrap_or(default_runs(10_000, size));
+    // Any two sites of a changing tree may come to be linked.
+    let weight = if args.changes || args.tree.mesh {
+        4 * size
+    } else {
+        size
+    };
+    let runs = args.runs.unwrap_or(default_runs(10_000, weight));
     let cores = thread::available_parallelism().map_or(1, NonZero::get);
     let usual_threads = if size > MAX_NODES_IN_PARALLEL {
         1

@@ -1,5 +1,6 @@
 //! `snaptree soak`
 
+mod changes;
 mod round;
 mod routes;
 
@@ -10,6 +11,7 @@ use crate::{
     exit::{Outcome, Verdict},
     faults,
     ledger::{MIN_PAYLOAD_BYTES, Tally, Traffic},
+    membership,
     output::{self, count, number},
 };
 use anyhow::{Context, Result, ensure};
@@ -18,6 +20,7 @@ use indicatif::ProgressBar;
 use rand::{SeedableRng, rngs::StdRng, seq::SliceRandom};
 use round::{Kind, Rounds};
 use serde::Serialize;
+use snaptree_daemon::config::Config;
 use std::{
     collections::BTreeMap,
     env,
@@ -43,7 +46,7 @@ const LINE_INTERVAL: Duration = Duration::from_secs(2);
 /// Each round injects one fault under traffic, and then waits until every valid message has
 /// arrived, so no later fault can excuse a loss. A message is valid if it was sent after the
 /// latest corruption had finished. `corrupt` can destroy other clients' messages that are on
-/// their way.
+/// their way. `join`, `move` and `leave` change a local cluster's tree, and put it back.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -127,7 +130,7 @@ pub fn run(args: Args) -> Outcome {
 async fn prepare(args: &Args, nodes: &Nodes, seed: u64) -> Result<(Rounds, Vec<Kind>)> {
     wait_until_linked(nodes, READY_PATIENCE).await?;
     let wants_faults = args.faults.is_empty() || args.faults.iter().any(|&k| k != Kind::None);
-    let mut durable = Vec::new();
+    let (mut durable, mut is_pinned, mut has_spares) = (Vec::new(), false, false);
     for (name, status) in nodes.statuses().await {
         let status = status?;
         if let Some(member) = status.members.iter().find(|m| nodes.get(m).is_err()) {
@@ -135,6 +138,8 @@ async fn prepare(args: &Args, nodes: &Nodes, seed: u64) -> Result<(Rounds, Vec<K
         }
         let allows = status.faults_enabled || !wants_faults;
         ensure!(allows, "{name} has faults switched off; pass --faults none");
+        is_pinned |= membership::is_pinned(&status);
+        has_spares |= status.links.iter().any(|link| link.stands_by);
         let limit = status.max_payload;
         ensure!(
             args.size <= limit,
@@ -153,20 +158,18 @@ async fn prepare(args: &Args, nodes: &Nodes, seed: u64) -> Result<(Rounds, Vec<K
     } else {
         names.clone()
     };
-    let is_possible = |kind: &Kind| match kind {
-        Kind::Cut | Kind::Delay | Kind::Deadlock => !links.is_empty(),
-        Kind::Kill => local.is_some() && !killable.is_empty(),
-        Kind::Corrupt | Kind::Routes | Kind::None => true,
+    let has_tls = |it: &Config| {
+        [&it.links, &it.messaging, &it.admin]
+            .iter()
+            .any(|it| it.tls.is_some())
     };
-    let mut kinds = args.faults.clone();
-    ensure!(
-        kinds.iter().all(is_possible),
-        "`kill` needs the --dir of a local cluster, and faults on links need two nodes"
-    );
-    if kinds.is_empty() {
-        let every = Kind::value_variants().iter().copied();
-        kinds.extend(every.filter(|kind| *kind != Kind::None && is_possible(kind)));
-    }
+    let configs = local
+        .as_ref()
+        .map_or(Ok(Vec::new()), LocalCluster::configs)?;
+    let may_join = local.is_some()
+        && !is_pinned
+        && !configs.iter().any(has_tls)
+        && nodes.get(changes::GUEST).is_err();
     let rounds = Rounds {
         traffic: Traffic::start(nodes),
         nodes: nodes.clone(),
@@ -180,7 +183,32 @@ async fn prepare(args: &Args, nodes: &Nodes, seed: u64) -> Result<(Rounds, Vec<K
         local,
         durable,
         killable,
+        has_spares,
     };
+    let may_move = !is_pinned && !rounds.possible_moves()?.is_empty();
+    let obstacle = |kind: &Kind| match kind {
+        Kind::Cut | Kind::Delay | Kind::Deadlock if rounds.links.is_empty() => {
+            Some("faults on links need two nodes")
+        }
+        Kind::Kill if rounds.local.is_none() || rounds.killable.is_empty() => {
+            Some("`kill` needs the --dir of a local cluster")
+        }
+        Kind::Join | Kind::Leave if !may_join => {
+            Some("`join` and `leave` need the --dir of a local cluster without `members` or TLS")
+        }
+        Kind::Move if !may_move => {
+            Some("`move` needs the --dir of a local cluster of three nodes without `members`")
+        }
+        _ => None,
+    };
+    let mut kinds = args.faults.clone();
+    if let Some(obstacle) = kinds.iter().find_map(obstacle) {
+        anyhow::bail!(obstacle);
+    }
+    if kinds.is_empty() {
+        let every = Kind::value_variants().iter().copied();
+        kinds.extend(every.filter(|kind| *kind != Kind::None && obstacle(kind).is_none()));
+    }
     Ok((rounds, kinds))
 }
 

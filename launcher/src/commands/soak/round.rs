@@ -30,6 +30,9 @@ pub enum Kind {
     Cut,
     Delay,
     Kill,
+    Join,
+    Move,
+    Leave,
     None,
 }
 
@@ -53,16 +56,23 @@ pub struct Rounds {
     pub payload_bytes: usize,
     pub patience: Duration,
     pub routes: RouteWatch,
+    /// Whether a failure can change the tree, and so the order of messages.
+    pub has_spares: bool,
 }
 
 impl Rounds {
     /// Runs traffic through one fault and its repair, and says what the fault was.
     pub async fn inject(&mut self, kind: Kind) -> Result<String> {
+        if self.has_spares && matches!(kind, Kind::Cut | Kind::Kill) {
+            self.forgo_order();
+        }
         let fault = match kind {
             Kind::Corrupt | Kind::Routes => self.corrupt(kind).await?,
             Kind::Deadlock => self.deadlock().await?,
             Kind::Cut | Kind::Delay => self.hinder_link(kind).await?,
             Kind::Kill => self.kill().await?,
+            Kind::Join | Kind::Leave => self.visit(kind).await?,
+            Kind::Move => self.move_and_return().await?,
             Kind::None => {
                 self.start_traffic().await?;
                 "no fault".to_owned()
@@ -78,7 +88,7 @@ impl Rounds {
     pub async fn judge(&mut self) -> Result<bool> {
         if self.traffic.drain(self.patience).await?.keeps_the_promise() {
             self.traffic.settle().await;
-            if self.routes.have_mended(&self.nodes).await {
+            if self.routes.have_mended(&self.nodes, &self.links).await {
                 self.traffic.ledger().routes_are_right();
             }
         }
@@ -86,7 +96,7 @@ impl Rounds {
     }
 
     /// Returns when messages are on their way.
-    async fn start_traffic(&mut self) -> Result<()> {
+    pub(super) async fn start_traffic(&mut self) -> Result<()> {
         let senders: Vec<_> = self
             .names
             .choose_multiple(&mut self.rng, MAX_SENDERS)
@@ -137,8 +147,7 @@ impl Rounds {
             corruption.channel = self.traffic.ledger().channel().to_owned();
             self.traffic.ledger().fault()
         });
-        self.traffic.ledger().routes_may_be_wrong();
-        self.routes = RouteWatch::default();
+        self.forgo_order();
         self.start_traffic().await?;
         faults::corrupt(&victims, &corruption).await?;
         let what = if kind == Kind::Corrupt {
@@ -154,6 +163,10 @@ impl Rounds {
 
     /// Planted first, because it needs empty buffers.
     async fn deadlock(&mut self) -> Result<String> {
+        if self.has_spares && self.nodes.links().await? != self.links {
+            self.start_traffic().await?;
+            return Ok("no deadlock, since the tree has yet to go back".to_owned());
+        }
         let is_sub_cycle = self.links.len() > 1 && self.rng.random();
         let shape = if is_sub_cycle {
             Shape::SubCycle
@@ -199,7 +212,12 @@ impl Rounds {
         Ok(format!("killed and restarted {name}"))
     }
 
-    fn time(&mut self, milliseconds: Range<u64>) -> Duration {
+    pub(super) fn forgo_order(&mut self) {
+        self.traffic.ledger().routes_may_be_wrong();
+        self.routes = RouteWatch::default();
+    }
+
+    pub(super) fn time(&mut self, milliseconds: Range<u64>) -> Duration {
         Duration::from_millis(self.rng.random_range(milliseconds))
     }
 }

@@ -12,8 +12,8 @@ pub struct RouteWatch {
 }
 
 impl RouteWatch {
-    /// Call it between rounds.
-    pub async fn have_mended(&mut self, nodes: &Nodes) -> bool {
+    /// Call it between rounds. `tree` is the links that were in use before any fault.
+    pub async fn have_mended(&mut self, nodes: &Nodes, tree: &[(String, String)]) -> bool {
         let statuses = nodes.statuses().await.into_values();
         let Ok(statuses) = statuses.collect::<Result<Vec<_>, _>>() else {
             return false;
@@ -22,7 +22,9 @@ impl RouteWatch {
         let counts = Vec::from_iter(links.map(|link| link.snapshots_received));
         let first = self.first_counts.get_or_insert_with(|| counts.clone());
         let is_clean = counts.iter().zip(first).all(|(now, first)| now != first)
-            && statuses.iter().all(|status| status.wrong_routes.is_empty());
+            && statuses.iter().all(|status| status.wrong_routes.is_empty())
+            && (statuses.iter().flat_map(|status| &status.links)).all(|link| link.up)
+            && nodes.links().await.is_ok_and(|now| now == tree);
         self.clean_looks = if is_clean { self.clean_looks + 1 } else { 0 };
         self.clean_looks >= 2
     }

@@ -1,7 +1,7 @@
 //! `status --json`. Fields are named as in `admin.proto`; 64-bit random values are strings.
 
 use super::lower_name;
-use crate::client::Nodes;
+use crate::client::{Nodes, parent_in_use};
 use anyhow::Result;
 use serde_json::{Map, Value, json};
 use snaptree_proto::v1::{Frame, LinkStatus, Mark, NodeStatus, QueueStatus};
@@ -31,10 +31,16 @@ fn node(status: &NodeStatus) -> Value {
     let mut node = fields!(status;
         cluster, version, pid, uptime_ms, rss_bytes, paused, faults_enabled, max_payload,
         problems, wrong_routes, unreachable, full, rules, undeliverable, unread_bytes,
+        root, pinned, leaving, waits_for, removed,
     );
     let state = status.state.as_ref();
     node["up"] = json!(true);
     node["parent"] = json!(Some(&status.parent).filter(|name| !name.is_empty()));
+    node["tree_parent"] = json!(Some(parent_in_use(status)).filter(|name| !name.is_empty()));
+    let certificates = status.certificates.iter();
+    node["certificates"] = certificates
+        .map(|it| fields!(it; key, expires_at))
+        .collect();
     let links = status.links.iter();
     let links = links.map(|each| (each.neighbour.clone(), link(status, each)));
     node["links"] = Value::Object(links.collect());
@@ -57,7 +63,8 @@ fn link(node: &NodeStatus, status: &LinkStatus) -> Value {
     let mut link = fields!(status;
         up, since_ms, reason, cut, delay_ms, connections, dials, snapshots_sent,
         snapshots_received, frames_sent, frames_received, body_bytes_sent, body_bytes_received,
-        round_trip_us, bytes_per_second, frame_bytes,
+        round_trip_us, bytes_per_second, frame_bytes, stands_by, cost, configured,
+        waiting_messages, outdated,
     );
     let mut states = node.state.iter().flat_map(|state| &state.links);
     if let Some(state) = states.find(|state| state.neighbour == status.neighbour) {

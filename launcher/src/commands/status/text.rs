@@ -2,7 +2,7 @@
 
 use super::lower_name;
 use crate::{
-    client::Nodes,
+    client::{Nodes, parent_in_use},
     commands::queue::{kind_name, recipient},
     output::{self, count},
 };
@@ -79,18 +79,53 @@ fn drawing(statuses: &Statuses, answers: &[&NodeStatus]) -> String {
 fn tree(answers: &[&NodeStatus]) -> Option<Tree> {
     let mut edges = Vec::new();
     for status in answers {
-        let (name, parent) = (status.name.as_str(), status.parent.as_str());
-        let neighbours = status.links.iter().map(|link| link.neighbour.as_str());
-        edges.extend(neighbours.map(|n| if n == parent { (n, name) } else { (name, n) }));
+        let (name, parent) = (status.name.as_str(), parent_in_use(status));
+        edges.extend((!parent.is_empty()).then_some((parent, name)));
+    }
+    // A node that is silent or cut off is drawn at the end of one of its links.
+    let mut parts = Parts::default();
+    edges.retain(|&(parent, child)| parts.join(parent, child));
+    for is_configured in [true, false] {
+        for status in answers {
+            let (name, parent) = (status.name.as_str(), status.parent.as_str());
+            let links = status
+                .links
+                .iter()
+                .filter(|it| (it.neighbour == parent) == is_configured);
+            let links = links
+                .map(|it| it.neighbour.as_str())
+                .filter(|other| parts.join(name, other));
+            edges.extend(links.map(|other| {
+                if is_configured {
+                    (other, name)
+                } else {
+                    (name, other)
+                }
+            }));
+        }
     }
     edges.sort_by_key(|&(parent, child)| (child.len(), child, parent));
-    edges.dedup();
     let children: BTreeSet<_> = edges.iter().map(|&(_, child)| child).collect();
     let root = edges
         .iter()
         .find(|(parent, _)| !children.contains(parent))?
         .0;
     Tree::from_edges(root, edges).ok()
+}
+
+/// Names, each with one that is nearer to the representative of its connected part.
+#[derive(Default)]
+struct Parts<'a>(BTreeMap<&'a str, &'a str>);
+
+impl<'a> Parts<'a> {
+    /// Says whether they were apart.
+    fn join(&mut self, one: &'a str, other: &'a str) -> bool {
+        let top = |name| std::iter::successors(Some(name), |it| self.0.get(it).copied()).last();
+        match (top(one), top(other)) {
+            (Some(one), Some(other)) if one != other => self.0.insert(other, one).is_none(),
+            _ => false,
+        }
+    }
 }
 
 fn summary(status: &NodeStatus) -> String {
@@ -108,8 +143,16 @@ fn summary(status: &NodeStatus) -> String {
         .filter(|queue| queue.kind() != QueueKind::DeadLetters);
     let waiting: u64 = live.map(|queue| queue.messages).sum();
     parts.extend((waiting > 0).then(|| format!("{} waiting", output::number(waiting))));
-    let uplink = status.links.iter().find(|it| it.neighbour == status.parent);
+    let uplink = status
+        .links
+        .iter()
+        .find(|it| it.neighbour == parent_in_use(status));
     parts.extend(uplink.and_then(pace).map(|pace| format!("uplink {pace}")));
+    let has_spares =
+        status.links.iter().any(|it| it.stands_by) || status.parent != parent_in_use(status);
+    parts.extend((has_spares && status.root == status.name).then(|| "root".to_owned()));
+    parts.extend(status.leaving.then(|| "LEAVING".to_owned()));
+    parts.extend(status.removed.then(|| "REMOVED".to_owned()));
     parts.extend(status.paused.then(|| "PAUSED".to_owned()));
     parts.join(", ")
 }
@@ -129,6 +172,9 @@ fn troubled_links(status: &NodeStatus) -> Rows {
                 format!("down for {}: {}", age(link.since_ms), link.reason)
             }
             LinkStatus { delay_ms: 1.., .. } => format!("up, delayed by {} ms", link.delay_ms),
+            LinkStatus {
+                stands_by: true, ..
+            } => "up, stands by".to_owned(),
             _ => return None,
         };
         Some(vec![status.name.clone(), link.neighbour.clone(), state])
@@ -182,7 +228,19 @@ fn waiting(status: &NodeStatus) -> Rows {
             queue.reason.clone(),
         ]
     });
-    rows.collect()
+    let links = status.links.iter().filter(|link| link.waiting_messages > 0);
+    let on_links = links.map(|link| {
+        vec![
+            status.name.clone(),
+            "OUT".to_owned(),
+            link.neighbour.clone(),
+            output::number(link.waiting_messages),
+            String::new(),
+            age(link.since_ms),
+            format!("only {} knows whether it has copied them", link.neighbour),
+        ]
+    });
+    rows.chain(on_links).collect()
 }
 
 /// A problem that many nodes share takes one row.
@@ -193,6 +251,7 @@ fn troubles(answers: &[&NodeStatus]) -> Rows {
             ("wrong routes to", &status.wrong_routes),
             ("no way to", &status.unreachable),
             ("the inbox is full at", &status.full),
+            ("to leave, it waits for", &status.waits_for),
         ];
         let lists = lists.into_iter().filter(|(_, names)| !names.is_empty());
         let lists = lists.map(|(what, names)| format!("{what} {}", some_of(names)));

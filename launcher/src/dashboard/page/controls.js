@@ -13,6 +13,7 @@ const HOLD_ROUTES_MS = 5000;
 const value = (id) => byId(id).value;
 const offered = new Map();
 let selectedNode;
+let silent = new Set();
 
 async function perform(title, action, details) {
   const reply = await act(action, details);
@@ -42,6 +43,19 @@ on("corrupt", "click", () =>
 );
 on("cut", "click", () => perform("Cut", "cut", { link: value("link").split(" ") }));
 on("heal", "click", () => perform("Healed", "heal", { link: value("link").split(" ") }));
+on("join", "click", () =>
+  perform("Joined", "join", {
+    node: value("newcomer").trim() || byId("newcomer").placeholder,
+    parent: value("sponsor"),
+  }).then(() => (byId("newcomer").value = "")),
+);
+on("move", "click", () => perform("Moved", "move", { node: value("mover"), parent: value("new-parent") }));
+on("remove", "click", async () => {
+  const node = value("leaver");
+  const force = silent.has(node);
+  if (!force || confirm(`${node} does not answer. Give it up, with whatever it holds?`))
+    await perform("Removal", "remove", { node, force });
+});
 on("deadlock", "click", () =>
   watchSlowly(async () => {
     const { path } = await perform("Deadlock", "deadlock", {
@@ -62,7 +76,7 @@ function offer(id, choices, preferred) {
   if (chosen !== undefined) byId(id).value = chosen;
 }
 
-export function showControls({ nodes, ledger }, graph) {
+export function showControls({ nodes, ledger, may_change }, graph) {
   const listed = new Set(nodes.map((node) => node.name));
   const names = [...graph.keys()].filter((name) => listed.has(name));
   const leaves = names.filter((name) => graph.get(name).size <= 1);
@@ -74,6 +88,13 @@ export function showControls({ nodes, ledger }, graph) {
     "link",
     linksOf(graph).map(([a, b]) => [`${a} ${b}`, `${a} – ${b}`]),
   );
+  byId("changes").hidden = !may_change;
+  for (const id of ["sponsor", "new-parent"]) offer(id, choices, names[0]);
+  for (const id of ["mover", "leaver"]) offer(id, choices, leaves.at(-1));
+  let unused = names.length;
+  while (graph.has(`n${unused}`)) unused++;
+  setAttribute(byId("newcomer"), "placeholder", `n${unused}`);
+  silent = new Set(nodes.filter((node) => node.error).map((node) => node.name));
   const rate = byId("rate");
   if (!rate.hasAttribute("aria-busy") && rate.value !== String(ledger.rate)) rate.value = ledger.rate;
 

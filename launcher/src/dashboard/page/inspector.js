@@ -7,7 +7,8 @@ const line = (label, text, tone) => html("p", { class: tone }, html("b", {}, lab
 
 function describeEnd(heading, link) {
   const delay = link.delay_ms ? `, delayed ${link.delay_ms} ms` : "";
-  const state = link.up ? `up${delay}, ${count(link.frames_sent, "frame")} sent` : `down: ${link.reason}`;
+  const use = link.stands_by ? "stands by" : "up";
+  const state = link.up ? `${use}${delay}, ${count(link.frames_sent, "frame")} sent` : `down: ${link.reason}`;
   return [
     html("h3", { class: link.up ? null : "bad" }, `${heading}: ${state}`),
     line("IN", contents(link.in)),
@@ -31,6 +32,7 @@ function describeNode(node) {
       `${count(degree, "link")}, so ${count(2 * degree + 1, "buffer")}. Process ${node.pid}, storage ${node.storage}.`,
     ),
     ...node.problems.map((problem) => html("p", { class: "bad" }, problem)),
+    node.waits_for && line("Leaving", `It waits for ${node.waits_for.join("; ")}.`),
     routes && line("Wrong routes", unlisted ? `${routes} and ${unlisted} more` : routes, "bad"),
     ...node.queues.map((queue) => line("Waiting", waiting(queue))),
     line("EXT", contents({ frame: node.ext })),

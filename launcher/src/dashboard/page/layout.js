@@ -2,6 +2,7 @@
 
 import { bounds, collisions, discs, furnish, sizesFor } from "./geometry.js";
 import { rows, wedges } from "./shapes.js";
+import { springs } from "./springs.js";
 
 const GROWTH = 1.06;
 const MAX_SPREADS = 45;
@@ -10,6 +11,8 @@ const MAX_STRETCH = 2.4;
 /** A small tree gets longer links, up to a point, rather than larger parts. */
 const MAX_SCALE = 1.55;
 const MAX_SLACK = 1.8;
+/** Springs cost the square of the size. A larger mesh is drawn as a tree with links across it. */
+const MAX_SPRUNG_NODES = 200;
 
 /** Map from name to its neighbours, including those that only a neighbour has named. */
 export function graphOf(nodes) {
@@ -106,6 +109,8 @@ export function layOut(graph, root, room) {
     const score = layout && merit * Math.min(layout.scale, MAX_SCALE);
     if (score > bestScore) [best, bestScore] = [layout, score];
   };
+  if (linksOf(graph).length >= graph.size && graph.size <= MAX_SPRUNG_NODES)
+    return fill(graph, spread(graph, springs(graph), sizes, room, 0), room);
   for (const { points, merit } of rows(graph, root, room.width / room.height)) {
     consider(spread(graph, points, sizes, room, bestScore / merit), merit);
   }

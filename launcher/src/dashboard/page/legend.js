@@ -31,6 +31,8 @@ byId("phases").append(
 
 const lane = (kind = "") => svg("path", { class: `lane ${kind}`, d: "M0 11H50" });
 
+const ring = (kind, r) => svg("circle", { class: kind, cx: 25, cy: 11, r });
+
 byId("symbols").append(
   entry({}, [lane(), sample("OUT", {}, 9), sample("IN", {}, 39)], "OUT, IN", "each way on a link"),
   entry({}, sample("IN", { frame: {} }), "Frame", "messages for one node"),
@@ -43,6 +45,8 @@ byId("symbols").append(
     "lead this way",
   ),
   entry({}, svg("g", { class: "road down" }, lane(), cross([25, 11], 5)), "Link down", ""),
+  entry({ class: "of-mesh" }, svg("g", { class: "road spare" }, lane()), "Spare", "stands by"),
+  entry({ class: "of-mesh" }, svg("g", { class: "node root" }, ring("halo", 9), ring("disc", 6)), "Root", ""),
 );
 
 /** Picks out the phases that some buffer is marked with. */

@@ -29,6 +29,7 @@ function showHealth({ cluster, nodes }) {
   );
   const down = new Set(downEnds.map((ends) => ends.sort().join(" "))).size;
   const wrong = nodes.reduce((sum, node) => sum + (node.wrong_route_count ?? 0), 0);
+  const spares = Math.ceil(nodes.flatMap(({ links = [] }) => links.filter((it) => it.stands_by)).length / 2);
   const isAnyUp = silent < nodes.length;
   document.title = cluster && cluster !== "snaptree" ? `${cluster} · snaptree` : "snaptree";
   setChildren(byId("health"), [
@@ -36,6 +37,7 @@ function showHealth({ cluster, nodes }) {
       ? chip(`${silent} of ${count(nodes.length, "node")} not answering`, "bad")
       : chip(count(nodes.length, "node")),
     isAnyUp && (down ? chip(`${count(down, "link")} down`, "bad") : chip("links up", "good")),
+    spares > 0 && chip(`${count(spares, "spare")} standing by`),
     isAnyUp && (wrong ? chip(count(wrong, "wrong route"), "bad") : chip("routes right", "good")),
   ]);
 }
@@ -102,11 +104,16 @@ export function showPanels(state) {
   const queues = nodes.flatMap(({ name, queues = [] }) => queues.map((queue) => ({ name, ...queue })));
   const stuck = queues.filter((queue) => queue.oldest_ms >= MIN_WAIT_MS && queue.kind !== "dead_letters");
   stuck.sort((a, b) => b.oldest_ms - a.oldest_ms);
+  const onLinks = nodes.flatMap(({ name, links = [] }) =>
+    links
+      .filter((link) => link.waiting_messages > 0)
+      .map((link) => [name, `${count(link.waiting_messages, "message")} until ${link.neighbour} can be asked`]),
+  );
   setList(
     "waiting",
-    stuck
+    [...onLinks, ...stuck.map((queue) => [queue.name, waiting(queue)])]
       .slice(0, MAX_LISTED)
-      .map((queue) => html("li", {}, html("b", {}, queue.name), ` ${waiting(queue)}`)),
+      .map(([name, text]) => html("li", {}, html("b", {}, name), ` ${text}`)),
   );
 
   const fired = Object.entries(rules).filter(([, times]) => times > 0);

@@ -23,6 +23,7 @@ function buildNode(name, { at, open, label }, sizes) {
     "g",
     { class: "node", "data-node": name, tabindex: 0, role: "button" },
     svg("title", {}, name),
+    svg("circle", { class: "halo", cx: at[0], cy: at[1], r: sizes.node + 3 }),
     svg("circle", { class: "disc", cx: at[0], cy: at[1], r: sizes.node }),
     svg("text", { class: kind, "font-size": label.font, transform: moved(label.at, label.turn) }, label.text),
     warning(along(at, open + 1, sizes.node + 2)),
@@ -127,6 +128,7 @@ function showCrossing(lane, framesSent) {
 function showNode(name, drawn, node) {
   const isSilent = !node?.links;
   drawn.element.classList.toggle("silent", isSilent);
+  drawn.element.classList.toggle("root", node?.root === name);
   drawn.element.classList.toggle("misrouting", node?.wrong_route_count > 0);
   const show = (glyph, state, where) => glyph.show(state, `${where}: ${state ? contents(state) : "unknown"}`);
   show(drawn.EXT, isSilent ? undefined : { frame: node.ext }, place(name, "EXT"));
@@ -142,6 +144,7 @@ export function showStage(nodes, graph, selection) {
   const key = JSON.stringify([root, room(), [...graph.keys()], linksOf(graph)]);
   if (scene?.key !== key) scene = build(graph, key);
 
+  stage.classList.toggle("mesh", scene.roads.length >= graph.size);
   const byName = new Map(nodes.map((node) => [node.name, node]));
   for (const [name, drawn] of scene.nodes) {
     showNode(name, drawn, byName.get(name));
@@ -152,6 +155,10 @@ export function showStage(nodes, graph, selection) {
     element.classList.toggle(
       "down",
       ends.some((end) => end && !end.up),
+    );
+    element.classList.toggle(
+      "spare",
+      ends.some((end) => end?.stands_by),
     );
     element.classList.toggle("selected", selection?.link === element.dataset.link);
     lanes.forEach((lane, index) => {

@@ -21,11 +21,21 @@ struct Place {
 impl Tree {
     /// A standalone SVG document.
     pub fn to_svg(&self) -> String {
+        self.to_svg_with(&[])
+    }
+
+    /// The same with further links, which are dashed.
+    pub fn to_svg_with(&self, spares: &[(usize, usize)]) -> String {
         let places = self.places();
         let width = MARGIN + places.iter().map(|p| p.left + p.width).max().unwrap_or(0);
         let height = MARGIN + BOX_HEIGHT / 2 + places.iter().map(|p| p.middle).max().unwrap_or(0);
         let edges = self.edges().into_iter();
-        let links: String = edges.map(|(a, b)| link(&places[a], &places[b])).collect();
+        let spares = spares.iter().map(|&(a, b)| spare(&places[a], &places[b]));
+        let links = String::from_iter(
+            edges
+                .map(|(a, b)| link(&places[a], &places[b]))
+                .chain(spares),
+        );
         let nodes = self.names().iter().zip(&places).enumerate();
         let boxes: String = nodes
             .map(|(node, (name, place))| named_box(name, place, node == 0))
@@ -84,6 +94,11 @@ fn link(parent: &Place, child: &Place) -> String {
     let (bend, turn) = (end - COLUMN_GAP, end - COLUMN_GAP / 2);
     let (from, to) = (parent.middle, child.middle);
     format!("<path d=\"M{start} {from}H{bend}C{turn} {from} {turn} {to} {end} {to}\"/>\n")
+}
+
+fn spare(one: &Place, other: &Place) -> String {
+    let [from, to] = [one, other].map(|it| format!("{} {}", it.left + it.width / 2, it.middle));
+    format!("<path d=\"M{from}L{to}\" stroke-dasharray=\"4 4\"/>\n")
 }
 
 fn named_box(

@@ -117,6 +117,19 @@ impl Commits {
         views.iter().find(|it| it.0 == link)?.1.output.as_ref()
     }
 
+    pub fn is_storing(&self, link: LinkId) -> bool {
+        let mut views = self.under_way.iter().flat_map(|commit| &commit.views);
+        views.any(|it| it.0 == link)
+    }
+
+    /// Keeps the commit that is under way from revealing anything of `link`.
+    pub fn hide(&mut self, link: LinkId) {
+        let views = self.under_way.iter_mut().flat_map(|it| &mut it.views);
+        views
+            .filter(|it| it.0 == link)
+            .for_each(|it| it.1 = View::default());
+    }
+
     pub fn error(&self) -> Option<&Arc<str>> {
         self.trouble.as_ref().map(|trouble| &trouble.error)
     }
@@ -197,7 +210,13 @@ impl Core {
             let queues = &mut self.queues;
             // Buffers and queues go together, or a frame could be stored in two places or in none.
             let generated = std::mem::take(&mut queues.generated);
-            (self.stored_buffers).save(&self.node, &changed, generated, &mut queues.journal);
+            (self.stored_buffers).save(
+                &self.node,
+                &changed,
+                generated,
+                &queues.members,
+                &mut queues.journal,
+            );
             queues.inbox.save_progress(&mut queues.journal);
             let new = staged.records(queues);
             changes = queues.journal.begin_commit();

@@ -135,7 +135,9 @@ impl Core {
             claim.is_some_and(|claim| self.queues.room_bytes(claim) > 0) && !is_unnoticed
         };
         let mut line = self.intake.lines.get(&destination)?.iter();
-        (line.find(|id| self.commits.error().is_some() || has_room(*id))).copied()
+        let is_refused =
+            self.commits.error().is_some() || !staging::is_open(self.members(), destination);
+        (line.find(|id| is_refused || has_room(*id))).copied()
     }
 
     /// Says whether every request now has its outcome. If not, the call is in a line.

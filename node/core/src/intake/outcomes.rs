@@ -25,6 +25,10 @@ pub enum Verdict {
 pub enum Refusal {
     /// With the start of the name, unless the call has named too many others.
     NotAMember(Option<Arc<str>>),
+    /// This node has not yet learnt who the members are.
+    NoRoster,
+    /// The destination or this node is leaving, or this node has been removed. With the explanation.
+    Departing(Arc<str>),
     PayloadTooLong(usize),
     ChannelTooLong(usize),
     KeyTooLong(usize),

@@ -4,11 +4,13 @@
 use super::keys::{self, Keys, MAX_KEY_BYTES, NewKey, Scope};
 use super::outcomes::{Outcomes, Refusal, Verdict};
 use super::requests::{Request, Requests};
+use crate::Members;
 use crate::batch::{self, Batch, Header, MAX_CHANNEL_BYTES, MESSAGE_OVERHEAD_BYTES, URGENT_ID_BIT};
 use crate::journal::{Key, RECORD_OVERHEAD_BYTES, Record, kind};
 use crate::queues::{Claim, Class, Origin, Queues};
 use bytes::Bytes;
 use snaptree_protocol::NodeId;
+use snaptree_protocol::flaw::{self, Flaw};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -58,6 +60,8 @@ struct Address<'a> {
     destination: &'a [u8],
     channel: &'a [u8],
     id: Result<NodeId, Refusal>,
+    /// Why it takes no new message, although it may have taken this one before.
+    closure: Option<Refusal>,
     scope: Option<Scope>,
 }
 
@@ -143,6 +147,7 @@ impl Staging {
         });
         match (found, store_error) {
             (Some(Ok(id)), _) => Err(Verdict::Duplicate(id)),
+            _ if let Some(refusal) = &address.closure => refuse(refusal.clone()),
             _ if payload.len() > queues.limits.max_payload => {
                 refuse(Refusal::PayloadTooLong(payload.len()))
             }
@@ -286,18 +291,47 @@ impl<'a> Draft<'a> {
 impl<'a> Address<'a> {
     fn of(request: Request<'a>, queues: &Queues, unknown_names: &mut Vec<Arc<str>>) -> Self {
         let name = str::from_utf8(request.destination).unwrap_or_default();
-        let id = match (queues.members.id(name), request.channel.len()) {
-            (None, _) => Err(Refusal::NotAMember(remember(name, unknown_names))),
+        let mut unknown = || match queues.knows_roster {
+            true => Refusal::NotAMember(remember(name, unknown_names)),
+            false => Refusal::NoRoster,
+        };
+        let id = match (queues.members.listed(name), request.channel.len()) {
+            (None, _) => Err(unknown()),
             (Some(id), ..=MAX_CHANNEL_BYTES) => Ok(id),
             (Some(_), size) => Err(Refusal::ChannelTooLong(size)),
         };
+        // A greeting lists its sender before anything says whether that is leaving.
+        let is_known = |id| queues.knows_roster || queues.is_here(id);
+        let closure =
+            (id.as_ref().ok()).filter(|&&id| !is_open(&queues.members, id) || !is_known(id));
         Self {
             destination: request.destination,
             channel: request.channel,
+            closure: closure.map(|&id| departure(&queues.members, id).unwrap_or_else(unknown)),
             id,
             scope: None,
         }
     }
+}
+
+/// Whether this node takes new messages for `destination`.
+pub(super) fn is_open(members: &Members, destination: NodeId) -> bool {
+    members.is_member(destination) && departure(members, destination).is_none()
+}
+
+fn departure(members: &Members, destination: NodeId) -> Option<Refusal> {
+    let own = members.identity().id;
+    let is_leaving = |id: &NodeId| {
+        members.leaving().contains(*id) && (*id == own || !flaw::is_on(Flaw::LeaverIsSentTo))
+    };
+    let why = match [own, destination].into_iter().find(is_leaving) {
+        _ if members.is_out() => format!("{} is no longer a member", members.own_name()),
+        leaver => format!(
+            "{} is leaving, and takes no new messages",
+            members.name(leaver?)
+        ),
+    };
+    Some(Refusal::Departing(why.into()))
 }
 
 fn remember(name: &str, names: &mut Vec<Arc<str>>) -> Option<Arc<str>> {

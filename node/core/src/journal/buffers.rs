@@ -1,10 +1,10 @@
 //! Stores the buffers and marks. A body is written once, however many buffers it passes through.
 
-use super::{BuffersRecord, Journal, Key, Place, Record, kind};
+use super::{BuffersRecord, Journal, Key, Record, kind};
 use crate::Members;
 use bytes::Bytes;
-use ring::digest::{SHA256, digest};
 use snaptree_protocol::{Link, LinkId, Node};
+use std::sync::Arc;
 
 /// A body, and the records that hold it.
 #[derive(Clone)]
@@ -14,28 +14,28 @@ pub struct StoredBody {
 }
 
 /// What the store has for one link, or for EXT.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Slot {
-    key: Key,
+    key: Option<Key>,
     pub input: Option<StoredBody>,
     pub output: Option<StoredBody>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct StoredBuffers {
     pub links: Vec<Slot>,
     pub ext: Slot,
 }
 
 impl StoredBuffers {
-    pub fn new(members: &Members) -> Self {
-        let links = 0..members.identity().neighbours.len();
-        Self {
-            links: links
-                .map(|link| Slot::new(members.neighbour(link)))
-                .collect(),
-            ext: Slot::new(""),
-        }
+    pub fn resize(&mut self, degree: usize) {
+        self.links.resize_with(degree, Slot::default);
+    }
+
+    /// For a link that is stored as blank.
+    pub fn forget(&mut self, link: LinkId, members: &Members, journal: &mut Journal) {
+        self.links[link] = Slot::default();
+        journal.delete(Key::of_name(kind::BUFFERS, members.neighbour(link)));
     }
 
     /// Journals the `changed` links and EXT. `loose` are stored bodies that have left the outbox
@@ -45,6 +45,7 @@ impl StoredBuffers {
         node: &Node,
         changed: &[LinkId],
         mut loose: Vec<StoredBody>,
+        members: &Arc<Members>,
         journal: &mut Journal,
     ) {
         let had_ext = self.ext.input.is_some();
@@ -53,19 +54,19 @@ impl StoredBuffers {
             let slot = &mut self.links[link];
             loose.extend(slot.input.take().into_iter().chain(slot.output.take()));
         }
-        for &link in changed {
+        for &link in changed.iter().filter(|&&link| !node.is_vacant(link)) {
             let own = Link {
                 view: None,
                 ..node.state.links[link].clone()
             };
-            self.links[link].save(Place::Link(link), own, &mut loose, journal);
+            self.links[link].save(Some(link), own, &mut loose, members, journal);
         }
         if had_ext || node.state.ext.is_some() {
             let ext = Link {
                 input: node.state.ext.clone().into(),
                 ..Link::default()
             };
-            self.ext.save(Place::Ext, ext, &mut loose, journal);
+            self.ext.save(None, ext, &mut loose, members, journal);
         }
         let unused = loose.into_iter().flat_map(|stored| stored.parts);
         unused.for_each(|key| journal.delete(key));
@@ -73,24 +74,12 @@ impl StoredBuffers {
 }
 
 impl Slot {
-    fn new(neighbour: &str) -> Self {
-        let hash = digest(&SHA256, neighbour.as_bytes());
-        let id_bytes = hash.as_ref().iter().take(7);
-        Self {
-            key: Key {
-                kind: kind::BUFFERS,
-                id: id_bytes.fold(0, |id, &byte| id << 8 | u64::from(byte)),
-            },
-            input: None,
-            output: None,
-        }
-    }
-
     fn save(
         &mut self,
-        place: Place,
+        place: Option<LinkId>,
         link: Link,
         loose: &mut Vec<StoredBody>,
+        members: &Arc<Members>,
         journal: &mut Journal,
     ) {
         [self.input, self.output] = [link.input.frame(), link.output.as_ref()]
@@ -99,12 +88,15 @@ impl Slot {
             (stored.as_ref()).map_or_else(Vec::new, |stored| stored.parts.clone())
         };
         let record = BuffersRecord {
+            members: members.clone(),
             place,
             link,
             in_parts: parts(&self.input),
             out_parts: parts(&self.output),
         };
-        journal.put(self.key, Record::Buffers(Box::new(record)));
+        let neighbour = place.map_or("", |link| members.neighbour(link));
+        let key = (self.key).get_or_insert_with(|| Key::of_name(kind::BUFFERS, neighbour));
+        journal.put(*key, Record::Buffers(Box::new(record)));
     }
 }
 

@@ -5,7 +5,7 @@ pub mod buffers;
 mod cache;
 mod records;
 
-pub use records::{BuffersRecord, Key, Place, Record, body_of, kind, labelled, split_labelled};
+pub use records::{BuffersRecord, Key, Record, body_of, kind, labelled, split_labelled};
 
 use crate::Settings;
 use bytes::Bytes;

@@ -1,14 +1,25 @@
-//! What a store holds, in format 1.
+//! What a store holds.
 
-use crate::batch;
+use crate::{Members, batch};
 use bytes::Bytes;
+use ring::digest::{SHA256, digest};
 use snaptree_protocol::{Link, LinkId};
+use std::sync::Arc;
 
 /// Names a record. `kind` is from 1 to 127, and `id` is below 2^56.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key {
     pub kind: u8,
     pub id: u64,
+}
+
+impl Key {
+    pub(crate) fn of_name(kind: u8, name: &str) -> Self {
+        let hash = digest(&SHA256, name.as_bytes());
+        let id_bytes = hash.as_ref().iter().take(7);
+        let id = id_bytes.fold(0, |id, &byte| id << 8 | u64::from(byte));
+        Self { kind, id }
+    }
 }
 
 /// The kinds of record. A store is read back in this order.
@@ -35,6 +46,14 @@ pub mod kind {
     pub const ID_BOUND: u8 = 9;
     /// Filler that tests whether a failed store has room again.
     pub const PROBE: u8 = 10;
+    /// The first that format 1 lacks.
+    pub const FIRST_OF_FORMAT_2: u8 = ROSTER;
+    /// An entry: the name as a u8 length and UTF-8, its counter (u64) and stage (u32), and the id
+    /// (u64) below which its mail was for a node that has been removed. The record with id 0 has the
+    /// counter (u64) that this node joined under.
+    pub const ROSTER: u8 = 11;
+    /// What a removal has left in doubt, as `PARKED`.
+    pub const IN_DOUBT: u8 = 12;
 }
 
 #[derive(Clone, Debug)]
@@ -46,21 +65,15 @@ pub enum Record {
 
 #[derive(Clone, Debug)]
 pub struct BuffersRecord {
-    pub place: Place,
+    /// Gives its ids and links their names.
+    pub members: Arc<Members>,
+    /// Its link. EXT has none, and is stored as an IN.
+    pub place: Option<LinkId>,
     /// Its view and its frames' bodies are not stored with it.
     pub link: Link,
     /// The records that make up IN's body.
     pub in_parts: Vec<Key>,
     pub out_parts: Vec<Key>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Place {
-    Link(LinkId),
-    /// Stored as the IN of a link.
-    Ext,
-    /// The link to a node that is no longer a neighbour.
-    Gone(String),
 }
 
 /// A frame with its destination's name before it, since a ghost's body may not say.
@@ -78,7 +91,9 @@ pub fn split_labelled(mut record: &[u8]) -> Option<(&str, &[u8])> {
 /// The batches in a record of any queue.
 pub fn body_of(key: Key, record: &[u8]) -> &[u8] {
     match key.kind {
-        kind::PARKED | kind::DEAD_LETTER => split_labelled(record).map_or(&[], |(_, body)| body),
+        kind::PARKED | kind::DEAD_LETTER | kind::IN_DOUBT => {
+            split_labelled(record).map_or(&[], |(_, body)| body)
+        }
         _ => record,
     }
 }

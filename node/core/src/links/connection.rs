@@ -1,6 +1,6 @@
 //! One connection of a link: when it owes a snapshot, and whether its far end is alive.
 
-use super::{Kept, Notice, Signs, Timing};
+use super::{Gossip, Introduction, Kept, Notice, Signs, Timing};
 use snaptree_protocol::LinkId;
 use snaptree_protocol::link::{ConnectionId, Session};
 use std::time::Duration;
@@ -23,7 +23,10 @@ pub struct Remote {
     pub max_body_bytes: usize,
     /// Whether it knows bundles, notices and pieces. Nodes of the first release do not.
     pub is_current: bool,
+    /// Whether it knows rosters, paths and reads. Nor do those.
+    pub knows_changes: bool,
     pub kept: Option<Kept>,
+    pub introduction: Introduction,
 }
 
 /// Names a connection.
@@ -37,7 +40,10 @@ pub struct Opened {
 #[derive(Clone, Debug)]
 pub struct Connection {
     pub remote: Remote,
+    /// Whether this node made it.
+    pub is_dialled: bool,
     pub session: Session,
+    pub gossip: Gossip,
     /// Whether a snapshot is to be sent. However many steps set this, one snapshot goes.
     pub is_due: bool,
     /// A heartbeat has gone with an old view, so the next one that is stored follows it.
@@ -62,9 +68,11 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(remote: Remote) -> Self {
+    pub(super) fn new(remote: Remote, is_dialled: bool) -> Self {
         Self {
             remote,
+            is_dialled,
+            gossip: Gossip::default(),
             session: Session::default(),
             is_due: false,
             owes_view: false,

@@ -1,9 +1,10 @@
 //! Snapshots in and out, and the heartbeat that mends whatever a fault has left on a link.
 
 use super::push_back::BULK_BYTES;
-use super::{Connection, Opened, Outgoing, Signs, Snapshot};
+use super::{Connection, News, Opened, Outgoing, Signs, Snapshot};
 use crate::{Core, Effect};
 use snaptree_protocol::flaw::{self, Flaw};
+use snaptree_protocol::link::Update;
 use snaptree_protocol::{LinkId, View};
 use std::time::Duration;
 
@@ -50,12 +51,12 @@ impl Core {
                 "a frame's last piece does not follow the one before it",
             );
         }
+        let view = match self.decode(opened, snapshot.update, snapshot.news) {
+            Ok(view) => view,
+            Err(why) => return self.close(opened, &why),
+        };
         let Some((connection, status)) = self.ports[link].live(opened.id) else {
             return;
-        };
-        let (view, advert) = match connection.session.decode(snapshot.update) {
-            Ok(whole) => whole,
-            Err(error) => return self.close(opened, &error.to_string()),
         };
         if !std::mem::replace(&mut status.up, true) {
             tracing::info!(neighbour = self.queues.members.neighbour(link), "link up");
@@ -63,9 +64,11 @@ impl Core {
             status.since = self.queues.now;
         }
         let was_up = self.node.state.links[link].is_up();
+        let advert = &connection.session.received_advert;
         self.routing_is_stale |= self.node.routing.hear(link, advert) || !was_up;
         self.node.observe(link, view);
         connection.is_stalled = snapshot.is_stalled;
+        let stands_by = status.stands_by;
         let is_current = snapshot.notice.is_some();
         let was_current = std::mem::replace(&mut connection.remote.is_current, is_current);
         self.push_back.is_stale |= is_current != was_current;
@@ -75,7 +78,7 @@ impl Core {
         }
         self.watch_flight(link);
         self.refresh_way(link);
-        if snapshot.is_stalled {
+        if snapshot.is_stalled || stands_by {
             // Its view is still true. But a search would wait for it, and hold buffers meanwhile.
             self.take_down(link);
         } else if was_up {
@@ -86,9 +89,34 @@ impl Core {
         if let Some(mut lineage) = snapshot.lineage
             && self.members().parent() == Some(link)
         {
-            lineage.truncate(self.members().names().len());
+            lineage.truncate(self.members().identity().member_count);
             self.set_ancestors(lineage);
         }
+    }
+
+    /// Takes in all of an update but its view. An error is a reason to reconnect.
+    fn decode(
+        &mut self,
+        opened: Opened,
+        update: Update,
+        news: Option<News>,
+    ) -> Result<View, String> {
+        let link = opened.link;
+        if news.is_some() != self.knows_changes(link) {
+            return Err("a snapshot is not of the release that the greeting named".to_owned());
+        }
+        if let Some(news) = &news {
+            self.merge(&news.entries, Some(link))?;
+        }
+        // An entry may have shut the neighbour out.
+        let (connection, _) = self.ports[link].live(opened.id).ok_or("it is closed")?;
+        let (session, members) = (&mut connection.session, &self.queues.members);
+        let view = match news {
+            None => session.decode_by(update, |advert| members.released_digest(advert)),
+            Some(news) => (session.decode_view(update))
+                .and_then(|view| self.hear_news(link, news).map(|()| view)),
+        };
+        view.map_err(|error| error.to_string())
     }
 
     fn count_arrival(&mut self, link: LinkId, snapshot: &Snapshot) {
@@ -127,12 +155,29 @@ impl Core {
         let connection = port.connection.as_mut()?;
         connection.is_due = false;
         connection.told.clone_from(&notice);
-        let owes_lineage = std::mem::take(&mut connection.owes_lineage) && is_to_child;
+        // A parent is told none, in case it takes this node for its own parent.
+        let owes_lineage = std::mem::take(&mut connection.owes_lineage)
+            && (is_to_child || connection.remote.knows_changes);
+        let (update, news) = if connection.remote.knows_changes {
+            let update = connection.session.encode_view(&port.published);
+            let news = self.news_for(link, &update, &advert);
+            (update, news)
+        } else {
+            let mut update = connection.session.encode(&port.published, &advert);
+            update.advert_digest = self.members().released_digest(&advert);
+            (update, None)
+        };
         let mut snapshot = Snapshot {
-            update: connection.session.encode(&port.published, &advert),
+            update,
+            news,
             body_offset: 0,
             notice: Some(notice),
-            lineage: owes_lineage.then(|| self.lineage.for_children().collect()),
+            lineage: owes_lineage.then(|| {
+                self.lineage
+                    .for_children()
+                    .filter(|_| is_to_child)
+                    .collect()
+            }),
             is_stalled: self.is_stalled,
             signs: Signs::default(),
         };
@@ -151,7 +196,7 @@ impl Core {
     }
 
     /// If the link has a connection: changes it, and has it send a snapshot.
-    pub(super) fn send_soon(&mut self, link: LinkId, change: impl FnOnce(&mut Connection)) {
+    pub(crate) fn send_soon(&mut self, link: LinkId, change: impl FnOnce(&mut Connection)) {
         if let (Some(opened), Some(connection)) =
             (self.opened(link), &mut self.ports[link].connection)
         {
@@ -189,12 +234,17 @@ impl Core {
     }
 
     fn is_news(&self, link: LinkId, own: &View) -> bool {
-        let theirs = self.node.state.links[link].view.as_ref();
-        (self.ports[link].connection.as_ref()).is_some_and(|connection| {
-            connection.is_due
-                || connection.owes_view
-                || connection.session.has_news(own, &self.advert(link), theirs)
-        })
+        let (port, theirs) = (&self.ports[link], self.node.state.links[link].view.as_ref());
+        let differs = || own.gist() != port.published.gist();
+        let Some(connection) = &port.connection else {
+            return self.way_to_neighbour(link).is_some() && differs();
+        };
+        // It cannot go while it keeps a husk.
+        let is_leaving = (self.members().leaving()).contains(self.node.identity().neighbours[link]);
+        connection.is_due
+            || connection.owes_view
+            || connection.session.has_news(own, &self.advert(link), theirs)
+            || (is_leaving && differs())
     }
 
     /// These states of their links have been stored.
@@ -203,7 +253,10 @@ impl Core {
             if self.is_news(link, &view) {
                 self.send_soon(link, |connection| connection.owes_view = false);
             }
-            self.ports[link].published = view;
+            let port = &mut self.ports[link];
+            // An ask tells the other end that there is something new to read.
+            port.asking.is_due |= view.gist() != port.published.gist();
+            port.published = view;
         }
     }
 
@@ -219,10 +272,15 @@ impl Core {
             }
             port.pace.beat(self.queues.limits.max_frame_bytes);
             port.bulk_beats = port.bulk_beats.saturating_sub(1);
+            port.asking.beat();
+            if port.connection.is_some() {
+                port.probation.beat();
+            }
             let (connection, round_trip) = (port.connection.as_mut(), port.pace.round_trip());
             match opened.zip(connection.map(|it| it.beat(self.heartbeat_ms, round_trip))) {
                 Some((_, true)) => self.send_soon(link, |connection| {
                     connection.owes_view = is_behind;
+                    (connection.gossip.owes_digests, connection.gossip.owes_waves) = (true, true);
                     connection.owes_lineage |= !flaw::is_on(Flaw::LineageIsSentOnce);
                 }),
                 Some((opened, false)) => {
@@ -239,5 +297,6 @@ impl Core {
             self.set_ancestors(Vec::new());
         }
         self.bar_cycle();
+        self.listen_for_twin();
     }
 }

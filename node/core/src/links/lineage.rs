@@ -1,7 +1,7 @@
-//! Finds configurations that are not a tree. Each node has one parent at most, so any cycle is a
-//! node among its own ancestors.
+//! Finds `parent` links that are not a tree, also among nodes that know no paths. Each node has one
+//! parent at most, so any cycle is a node among its own ancestors.
 
-use crate::Core;
+use crate::{Core, Members};
 use snaptree_protocol::NodeId;
 
 #[derive(Clone)]
@@ -35,9 +35,10 @@ impl Lineage {
 
     /// The link, as (parent, child), that all nodes of the cycle leave unused: the one above the
     /// first of them by name.
-    pub fn unused_link(&self) -> Option<(NodeId, NodeId)> {
+    pub fn unused_link(&self, members: &Members) -> Option<(NodeId, NodeId)> {
         let cycle = self.cycle()?;
-        let (index, &child) = cycle.iter().enumerate().min_by_key(|(_, id)| **id)?;
+        let nodes = cycle.iter().enumerate();
+        let (index, &child) = nodes.min_by_key(|(_, id)| members.name(**id))?;
         Some((cycle[(index + cycle.len() - 1) % cycle.len()], child))
     }
 }
@@ -59,7 +60,7 @@ impl Core {
     }
 
     pub(super) fn bar_cycle(&mut self) {
-        let far_end = match self.lineage.unused_link() {
+        let far_end = match self.lineage.unused_link(self.members()) {
             Some((near, far) | (far, near)) if near == self.lineage.own => Some(far),
             _ => None,
         };
@@ -68,7 +69,10 @@ impl Core {
     }
 
     pub(crate) fn cycle_report(&self) -> Option<String> {
-        let (cycle, (parent, child)) = (self.lineage.cycle()?, self.lineage.unused_link()?);
+        let (cycle, (parent, child)) = (
+            self.lineage.cycle()?,
+            self.lineage.unused_link(self.members())?,
+        );
         let name = |&id| self.members().name(id);
         let names = Vec::from_iter(cycle.iter().chain(cycle.first()).map(name));
         Some(format!(

@@ -1,35 +1,54 @@
 //! This node's end of each link: its one live connection, and what that may be sent.
 
+mod admission;
 mod connection;
 mod exchange;
 mod lineage;
+mod news;
 mod pace;
+mod paths;
 mod pieces;
 mod push_back;
+mod reads;
 mod snapshot;
 mod timing;
+mod wiring;
 
+pub use admission::{Introduction, Obstacle};
 pub use connection::{Connection, Opened, Remote};
 pub use lineage::Lineage;
+pub use news::{Digests, Gossip, News};
 pub use pace::Pace;
 pub use pieces::{Kept, Partial, Piece};
 pub use push_back::{MAX_STOPS, Notice, PushBack};
+pub use reads::{Answer, Ask, Asking, Content, MAX_READS, MAX_READS_BYTES, Read};
 pub use snapshot::{Outgoing, Signs, Snapshot};
 pub use timing::Timing;
+pub use wiring::{USUAL_PEER_COST, Wiring};
 
-use crate::{Core, Effect, Time, batch};
-use snaptree_protocol::flaw::{self, Flaw};
+use crate::{Core, Effect, Time};
+use paths::Probation;
 use snaptree_protocol::link::{ConnectionId, Gate};
-use snaptree_protocol::{LinkId, View};
+use snaptree_protocol::{LinkId, Reading, View};
 use std::time::Duration;
+use wiring::Role;
 
-const CUT: &str = "it is cut by an injected fault";
 /// A twin redials within seconds, so one that has not been heard of for longer has gone.
 const TWIN_MEMORY: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, Default)]
 pub struct LinkStatus {
+    /// Whether it has a connection that has brought a snapshot.
     pub up: bool,
+    /// Whether that connection is left out of the tree.
+    pub stands_by: bool,
+    /// Whether the neighbour was last seen to run a release whose tree cannot change.
+    pub is_outdated: bool,
+    /// Whether this node's config names the neighbour.
+    pub is_configured: bool,
+    pub cost: u32,
+    /// In its OUT, while it has no connection.
+    pub waiting_messages: u64,
     /// When it last came up, or went down.
     pub since: Time,
     /// Why it is down.
@@ -66,33 +85,59 @@ pub struct Port {
     bulk_beats: u8,
     /// The latest second process to claim the neighbour's name, and when.
     twin: Option<(String, Time)>,
-}
-
-/// Why a connection is not admitted.
-#[derive(Debug)]
-pub enum Obstacle {
-    Refused(String),
-    /// Another process, at this address, holds the link on this connection. It has been asked for
-    /// a sign of life, so `Alive` or `Close` follows.
-    Taken(Opened, String),
+    role: Role,
+    pub reading: Reading,
+    pub asking: Asking,
+    probation: Probation,
+    /// Whether the neighbour pinned its roster when it last connected.
+    pub was_pinned: bool,
 }
 
 impl Port {
-    pub fn new(published: View) -> Self {
+    pub fn new(now: Time) -> Self {
         Self {
             gate: Gate::default(),
             connection: None,
-            published,
+            published: View::default(),
             is_changed: false,
             status: LinkStatus {
                 reason: "it has not connected yet".to_owned(),
+                since: now,
                 ..LinkStatus::default()
             },
             pace: Pace::default(),
             partial: None,
             bulk_beats: 0,
             twin: None,
+            role: Role::default(),
+            reading: Reading::default(),
+            asking: Asking::default(),
+            probation: Probation::default(),
+            was_pinned: false,
         }
+    }
+
+    /// The gate stays, so that the next link in this place gives no connection a number twice.
+    fn vacate(&mut self) {
+        *self = Self {
+            gate: self.gate.clone(),
+            ..Self::new(self.status.since)
+        };
+    }
+
+    /// Drops all that was meant for, or came from, a node that has been removed.
+    pub fn forget_neighbour(&mut self) {
+        (self.published, self.partial) = (View::default(), None);
+        (self.reading.nonce, self.asking) = (None, Asking::default());
+        self.was_pinned = false;
+    }
+
+    pub fn is_configured(&self) -> bool {
+        self.role != Role::default()
+    }
+
+    fn is_wanted(&self) -> bool {
+        self.is_configured() || self.status.cut
     }
 
     pub fn twin(&self, now: Time) -> Option<&str> {
@@ -111,86 +156,9 @@ impl Port {
 }
 
 impl Core {
-    /// Makes a greeted connection the live one. What the old one still brings is ignored.
-    pub fn admit(&mut self, link: LinkId, remote: Remote) -> Result<Opened, Obstacle> {
-        let unfit = self
-            .oversize(link, &remote)
-            .or(self.unreadable(link, &remote));
-        if let Some(obstacle) = self.obstacle(link).or(unfit) {
-            self.note_down(link, &obstacle);
-            return Err(Obstacle::Refused(obstacle));
-        }
-        let mut gate = self.ports[link].gate.clone();
-        let (admitted, old) = (gate.admit(remote.process_id), self.opened(link));
-        match (admitted, old) {
-            (Some(id), _) => {
-                if let Some(old) = old {
-                    self.close(old, "a new connection replaced the old one");
-                }
-                let port = &mut self.ports[link];
-                (port.gate, port.connection) = (gate, Some(Connection::new(remote)));
-                port.status.connections += 1;
-                self.send_soon(link, |_| ());
-                Ok(Opened { link, id })
-            }
-            (None, Some(old)) => {
-                let mut address = String::new();
-                self.send_soon(link, |connection| {
-                    connection.probe();
-                    address.clone_from(&connection.remote.address);
-                });
-                Err(Obstacle::Taken(old, address))
-            }
-            (None, None) => Err(Obstacle::Refused("the link is taken".to_owned())),
-        }
-    }
-
     /// The live connection of `link`.
     pub fn opened(&self, link: LinkId) -> Option<Opened> {
         self.ports[link].gate.live().map(|id| Opened { link, id })
-    }
-
-    /// Why `link` can have no connection just now.
-    fn obstacle(&self, link: LinkId) -> Option<String> {
-        let name = self.members().own_name();
-        match self.ports[link].status.cut {
-            true => Some(format!("{CUT} at {name}")),
-            false => (!self.commits.is_past_start())
-                .then(|| format!("{name} has not yet been able to write to its store")),
-        }
-    }
-
-    /// A frame in OUT is never withdrawn or hidden, since the neighbour may have it.
-    fn oversize(&self, link: LinkId, remote: &Remote) -> Option<String> {
-        let size = self.ports[link].published.output.as_ref()?.body.len();
-        let (members, most) = (self.members(), remote.max_body_bytes);
-        (size > most).then(|| {
-            let (own, neighbour) = (members.own_name(), members.neighbour(link));
-            format!(
-                "{own} holds a frame of {size} bytes, and {neighbour} takes at most {most}; \
-                 upgrade {neighbour}, or raise the size limits of both"
-            )
-        })
-    }
-
-    /// An older node would take a bundle's other parts for ghosts.
-    fn unreadable(&self, link: LinkId, remote: &Remote) -> Option<String> {
-        let members = self.members();
-        let (own, neighbour) = (members.own_name(), members.neighbour(link));
-        let outputs = [
-            &self.ports[link].published.output,
-            &self.node.state.links[link].output,
-        ];
-        let outputs = (outputs.into_iter().flatten()).chain(self.commits.unrevealed_output(link));
-        let holds_bundle = { outputs }.any(|frame| {
-            members.name(frame.destination) == neighbour && batch::is_bundle(&frame.body, neighbour)
-        });
-        (holds_bundle && !remote.is_current && !flaw::is_on(Flaw::BundleMeetsOldNode)).then(|| {
-            format!(
-                "{own} holds a frame for several destinations, which {neighbour} cannot unpack; \
-                 upgrade {neighbour}"
-            )
-        })
     }
 
     pub fn close(&mut self, opened: Opened, reason: &str) {
@@ -205,6 +173,9 @@ impl Core {
         if std::mem::take(&mut port.status.up) {
             port.status.since = self.queues.now;
         }
+        port.status.stands_by = false;
+        port.reading.note_connection();
+        port.asking = Asking::default();
         (self.effects).push_back(Effect::Close(opened, reason.to_owned()));
         self.note_down(link, reason);
         self.take_down(link);
@@ -240,18 +211,9 @@ impl Core {
         port.twin = Some((report, now));
     }
 
-    /// Whether `link` may have a connection just now.
-    pub fn may_dial(&self, link: LinkId) -> bool {
-        self.obstacle(link).is_none()
-    }
-
-    pub fn note_dial(&mut self, link: LinkId) {
-        self.ports[link].status.dials += 1;
-    }
-
     pub fn cut(&mut self, link: LinkId) {
         self.ports[link].status.cut = true;
-        let reason = self.obstacle(link).unwrap_or_default();
+        let reason = self.obstacle(Some(link)).unwrap_or_default();
         match self.opened(link) {
             Some(opened) => self.close(opened, &reason),
             None => self.note_down(link, &reason),

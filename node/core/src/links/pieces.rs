@@ -38,7 +38,8 @@ fn is_same(one: Colour, other: Colour) -> bool {
 
 impl Core {
     /// For the greeting.
-    pub fn kept(&self, link: LinkId) -> Option<Kept> {
+    pub fn kept(&self, neighbour: &str) -> Option<Kept> {
+        let link = self.members().link(neighbour)?;
         let partial = self.ports[link].partial.as_ref();
         let partial = partial.map(|it| (it.colour, it.bytes.len()));
         let viewed = self.viewed_frame(link).map(|it| (it.colour, it.body.len()));

@@ -1,6 +1,6 @@
 //! What crosses a link. A fault may set any field of it.
 
-use super::{Notice, Piece};
+use super::{News, Notice, Piece};
 use snaptree_protocol::NodeId;
 use snaptree_protocol::link::Update;
 
@@ -11,6 +11,8 @@ pub struct Snapshot {
     pub body_offset: usize,
     /// Nodes of the first release send none.
     pub notice: Option<Notice>,
+    /// Nor this. With it, `update` has no advert.
+    pub news: Option<News>,
     /// From a parent, when it changes and at each heartbeat: its ancestors, then itself.
     pub lineage: Option<Vec<NodeId>>,
     /// The sender cannot store a step, so nothing should wait for it.

@@ -21,6 +21,11 @@ pub struct Counters {
     pub frames_gathered: u64,
     pub bundles_built: u64,
     pub bundles_unpacked: u64,
+    /// Views that came through the tree, and ends that were no longer needed.
+    pub answers_believed: u64,
+    pub links_forgotten: u64,
+    /// Out of an OUT whose neighbour had left without them.
+    pub frames_taken_back: u64,
     /// Found damaged or missing in the store.
     pub records_lost: u64,
 }

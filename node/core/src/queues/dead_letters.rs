@@ -14,6 +14,7 @@ pub enum Reason {
     Oversized,
     Orphaned,
     NotAMember,
+    InDoubt,
 }
 
 impl Reason {
@@ -30,6 +31,7 @@ impl fmt::Display for Reason {
             Self::Oversized => "evicted: a fault made it larger than any link carries",
             Self::Orphaned => "the store lost the buffer that held it, so it may have arrived",
             Self::NotAMember => "its destination is no longer a member",
+            Self::InDoubt => "in doubt: a node on its way was removed, so it may have arrived",
         })
     }
 }
@@ -68,11 +70,18 @@ impl DeadLetters {
     }
 
     pub fn give_room(&mut self, limit_bytes: usize) {
-        for letter in self.letters.values_mut() {
-            if !letter.has_room && self.cost_bytes + letter.record.cost_bytes() <= limit_bytes {
-                letter.has_room = true;
-                self.cost_bytes += letter.record.cost_bytes();
-            }
+        let roomless = self.letters.values().filter(|letter| !letter.has_room);
+        for id in Vec::from_iter(roomless.map(|letter| letter.record.key.id)) {
+            self.give_room_to(id, limit_bytes);
+        }
+    }
+
+    pub fn give_room_to(&mut self, id: u64, limit_bytes: usize) {
+        if let Some(letter) = self.letters.get_mut(&id).filter(|it| !it.has_room)
+            && self.cost_bytes + letter.record.cost_bytes() <= limit_bytes
+        {
+            letter.has_room = true;
+            self.cost_bytes += letter.record.cost_bytes();
         }
     }
 

@@ -122,7 +122,8 @@ impl Queues {
                     passed_over += 1;
                 }
             }
-            if cargo.room_bytes() == 0 || passed_over > self.members.names().len().max(chosen.len())
+            if cargo.room_bytes() == 0
+                || passed_over > chosen.len().max(self.members.identity().member_count)
             {
                 break;
             }

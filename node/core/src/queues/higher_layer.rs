@@ -1,6 +1,6 @@
 //! The queues as the rules see them.
 
-use super::class::{Class, Origin};
+use super::class::{Class, Origin, Stops};
 use super::lanes::Waiting;
 use super::{Queues, Reason};
 use crate::batch::{self, Batch};
@@ -55,6 +55,10 @@ impl HigherLayer for Queues {
     }
 
     fn evict(&mut self, frame: Frame) {
+        let is_sound = || batch::is_made_of(&frame.body, |it| it.is_intact());
+        if self.escort_may_be_broken && is_sound() && !flaw::is_on(Flaw::EvictionIsNeverInDoubt) {
+            return self.doubt(&frame);
+        }
         let members = self.members.clone();
         let (destination, bytes) = (members.name(frame.destination), frame.body.len());
         tracing::info!(destination, bytes, "a frame went to the dead letters");
@@ -67,20 +71,22 @@ impl HigherLayer for Queues {
     }
 
     fn can_park(&self, frame: &Frame) -> bool {
+        if !self.members.is_member(frame.destination) {
+            // It becomes a dead letter, with or without room: left in its IN, it could block the
+            // very link by which the letters would be sent on. Its sender hears of the removal
+            // before it sees the frame copied, so few follow.
+            return true;
+        }
         let free_bytes = self.free_parking_bytes();
         frame.body.len() < free_bytes && self.parking_cost_bytes(&frame.body) <= free_bytes
     }
 
     fn is_stopped(&self, frame: &Frame) -> bool {
-        let mut classes = Batch::all(&frame.body).map(|batch| Class::of(&batch.header));
-        !self.stops.is_empty() && classes.any(|it| it.is_stopped(frame.destination, &self.stops))
+        self.has_class(frame, Class::is_stopped)
     }
 
     fn adds_to_backlog(&self, frame: &Frame) -> bool {
-        let mut classes = Batch::all(&frame.body).map(|batch| Class::of(&batch.header));
-        !self.stops.is_empty()
-            && classes.any(|it| it.is_pushed_back(frame.destination, &self.stops))
-            && !flaw::is_on(Flaw::ForwardIgnoresPushBack)
+        self.has_class(frame, Class::is_pushed_back) && !flaw::is_on(Flaw::ForwardIgnoresPushBack)
     }
 
     fn has_stopped(&self, destination: NodeId) -> bool {
@@ -136,6 +142,11 @@ impl HigherLayer for Queues {
 }
 
 impl Queues {
+    fn has_class(&self, frame: &Frame, is_held: fn(Class, NodeId, &Stops) -> bool) -> bool {
+        let mut classes = Batch::all(&frame.body).map(|batch| Class::of(&batch.header));
+        !self.stops.is_empty() && classes.any(|it| is_held(it, frame.destination, &self.stops))
+    }
+
     pub fn add_evicted(&mut self, destination: &str, key: Key, body: &[u8]) {
         let reason = match body.len() > self.members.identity().max_body_bytes {
             true => Reason::Oversized,
@@ -146,13 +157,13 @@ impl Queues {
     }
 
     /// Each intact batch goes to the inbox or, if it is for another member, to parking.
-    fn unpack(&mut self, frame: Frame, origin: Origin) {
+    pub(super) fn unpack(&mut self, frame: Frame, origin: Origin) {
         let members = self.members.clone();
         self.counters.bundles_unpacked +=
             u64::from(batch::is_bundle(&frame.body, members.own_name()));
         let batches = Batch::all(&frame.body);
         let destination_of = |batch: &Batch| {
-            let destination = members.id(batch.header.destination);
+            let destination = members.listed(batch.header.destination);
             destination.filter(|_| batch.is_intact())
         };
         let (mut start, mut kept_bytes) = (0, 0);

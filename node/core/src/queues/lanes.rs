@@ -112,6 +112,11 @@ impl Lanes {
         lanes.map(|(&class, lane)| (class, lane))
     }
 
+    /// Each lane's oldest first.
+    pub fn records(&self, destination: NodeId) -> impl Iterator<Item = Waiting> {
+        (self.lanes(destination)).flat_map(|(_, lane)| lane.waiting.iter().copied())
+    }
+
     pub fn lane(&self, destination: NodeId, class: Class) -> Option<&Lane> {
         self.lanes.get(&destination)?.get(&class)
     }

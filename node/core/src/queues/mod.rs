@@ -11,6 +11,7 @@ mod parking;
 mod read_ahead;
 mod room;
 mod sums;
+mod undeliverable;
 
 pub use class::{Class, Origin, Stop, Stops};
 pub use counters::Counters;
@@ -29,6 +30,7 @@ use inbox::Inbox;
 use lanes::Lanes;
 use room::Reserved;
 use snaptree_protocol::{LinkId, NodeId, Queue};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 #[derive(Clone)]
@@ -53,11 +55,16 @@ pub struct Queues {
     was_cut_short: Vec<bool>,
     /// The INs that the last step took from, beside the one that it picked.
     pub emptied: Vec<LinkId>,
+    /// If not, a name without an entry may well be a member's.
+    pub knows_roster: bool,
+    /// By destination: records with lower ids were for an earlier node of that name.
+    pub retired_below: BTreeMap<NodeId, u64>,
+    /// A node has been removed while this one had marks, so an evicted frame may be valid.
+    pub escort_may_be_broken: bool,
 }
 
 impl Queues {
     pub fn new(settings: &Settings, members: Arc<Members>) -> Self {
-        let degree = members.identity().neighbours.len();
         Self {
             members,
             limits: settings.limits,
@@ -71,10 +78,18 @@ impl Queues {
             generated: Vec::new(),
             reserved: Reserved::default(),
             stops: Stops::new(),
-            ways: vec![Way::default(); degree],
-            was_cut_short: vec![false; degree],
+            ways: Vec::new(),
+            was_cut_short: Vec::new(),
             emptied: Vec::new(),
+            knows_roster: false,
+            retired_below: BTreeMap::new(),
+            escort_may_be_broken: false,
         }
+    }
+
+    pub fn resize_links(&mut self, degree: usize) {
+        self.ways.resize(degree, Way::default());
+        self.was_cut_short.resize(degree, false);
     }
 
     pub fn is_here(&self, destination: NodeId) -> bool {
@@ -93,7 +108,7 @@ impl Queues {
     pub fn enqueue(&mut self, destination: NodeId, key: Key, batch: &Batch, origin: Origin) {
         let record = Waiting::new(key, batch.bytes, self.now, origin);
         if !self.is_here(destination) {
-            return self.outbox.push(destination, record);
+            return self.line_up(Queue::Outbox, destination, record);
         }
         self.counters.messages_delivered += batch.count as u64;
         self.counters.bytes_delivered += batch.payload_bytes() as u64;

@@ -6,7 +6,7 @@ use super::class::{Class, Origin, Stops};
 use super::lanes::{Lane, Waiting};
 use crate::batch::{self, Batch};
 use crate::journal::{RECORD_OVERHEAD_BYTES, kind, labelled};
-use snaptree_protocol::{LinkId, NodeId};
+use snaptree_protocol::{LinkId, NodeId, Queue};
 
 /// A body's records. One that is not made of batches stays whole.
 pub fn records_of(body: &[u8], most_bytes: usize) -> impl Iterator<Item = &[u8]> {
@@ -62,7 +62,8 @@ impl Queues {
         for part in self.records_of(body) {
             let record = labelled(self.members.name(destination), part);
             let key = self.journal.keep(kind::PARKED, record);
-            (self.parking).push(destination, Waiting::new(key, part, self.now, origin));
+            let record = Waiting::new(key, part, self.now, origin);
+            self.line_up(Queue::Parking, destination, record);
         }
     }
 

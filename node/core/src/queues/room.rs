@@ -48,6 +48,10 @@ impl Reserved {
         self.by_claim.add(claim, bytes);
     }
 
+    pub fn total_bytes(&self) -> usize {
+        self.by_destination.iter().map(|(_, bytes)| bytes).sum()
+    }
+
     pub fn subtract(&mut self, claim: Claim, bytes: usize) {
         self.by_destination.subtract(claim.destination, bytes);
         self.by_claim.subtract(claim, bytes);

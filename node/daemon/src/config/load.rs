@@ -56,7 +56,9 @@ impl Config {
         let others = self
             .members
             .iter_mut()
+            .chain(&mut self.initial_members)
             .chain(&mut self.children)
+            .chain(self.peers.iter_mut().map(|peer| &mut peer.name))
             .chain(parent);
         for name in others.chain([&mut self.name, &mut self.cluster]) {
             *name = name.nfc().collect();
@@ -104,8 +106,14 @@ fn merge(text: &str, variables: &[(String, String)]) -> Result<Config, config::C
     for (name, value) in variables {
         let key = name.strip_prefix(PREFIX).unwrap_or(name);
         let key = key.to_lowercase().replace("__", ".");
+        if key == "peers" {
+            // A list of tables, as the file would have it on one line.
+            builder = builder.add_source(File::from_str(&peers_table(value)?, FileFormat::Toml));
+            continue;
+        }
         // Values stay text until their key's type is known, so that a node may be called `007`.
-        let value: ValueKind = if matches!(key.as_str(), "members" | "children") {
+        let value: ValueKind = if matches!(key.as_str(), "members" | "initial_members" | "children")
+        {
             let names = value.split(',').map(str::trim);
             Vec::from_iter(names.filter(|name| !name.is_empty())).into()
         } else {
@@ -122,6 +130,14 @@ fn merge(text: &str, variables: &[(String, String)]) -> Result<Config, config::C
         config.warnings.push(warning.to_owned());
     }
     Ok(config)
+}
+
+fn peers_table(value: &str) -> Result<String, config::ConfigError> {
+    let value = if value.trim().is_empty() { "[]" } else { value };
+    let peers = value.trim().parse::<toml::Value>().ok();
+    let table = peers.map(|peers| toml::Table::from_iter([("peers".to_owned(), peers)]));
+    let example = r#"write it as [{ name = "hub2", address = "hub2.example.org:7402" }]"#;
+    (table.map(|it| it.to_string())).ok_or_else(|| config::ConfigError::Message(example.to_owned()))
 }
 
 /// Reads the file alone and strictly: `config` forgets lines, and would take `true` or `1.4` for 1.

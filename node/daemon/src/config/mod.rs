@@ -2,6 +2,7 @@
 
 mod load;
 mod proxy;
+mod restart;
 #[cfg(test)]
 mod tests;
 mod validate;
@@ -10,7 +11,7 @@ mod values;
 pub(crate) use proxy::Proxy;
 
 use serde::{Deserialize, Serialize};
-use snaptree_core::{Limits, Settings};
+use snaptree_core::{Limits, Settings, USUAL_PEER_COST, Wiring};
 use std::{
     fmt,
     net::{Ipv4Addr, SocketAddr},
@@ -19,6 +20,8 @@ use std::{
 };
 
 const MIB: usize = 1 << 20;
+/// Among `children`: any node that has not been removed.
+pub const ANY_CHILD: &str = "*";
 
 /// What is wrong with a configuration, and where.
 #[derive(Debug, thiserror::Error)]
@@ -30,10 +33,18 @@ pub struct ConfigError(String);
 pub struct Config {
     pub name: String,
     pub cluster: String,
-    /// Every node of the tree, this one included, in any order.
+    /// Pins the roster to these names, this node's included. Left out, the roster is learnt.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub members: Vec<String>,
-    /// The neighbours that dial this node.
+    /// Names to start the roster with, without pinning it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub initial_members: Vec<String>,
+    /// For a name that has been removed and brought back. Only an empty store takes it.
+    pub join_counter: Option<u64>,
+    /// The neighbours that dial this node, or [`ANY_CHILD`].
     pub children: Vec<String>,
+    /// The node with the lowest is the root. Left out, one without a parent has the lower.
+    pub priority: Option<u32>,
     #[serde(deserialize_with = "values::word")]
     pub storage: StorageMode,
     /// Holds only the store. Required unless `storage` is `memory`.
@@ -73,6 +84,9 @@ pub struct Config {
     pub compression: Option<bool>,
     /// The neighbour that this node dials. The root has none.
     pub parent: Option<Parent>,
+    /// Further neighbours that it dials, for when a link or a node fails.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub peers: Vec<Peer>,
     pub messaging: Listener,
     pub admin: Listener,
     pub links: Listener,
@@ -90,6 +104,17 @@ pub struct Parent {
     pub name: String,
     /// `host:port` of its `links` listener, resolved again at each attempt.
     pub address: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[serde(expecting = "a table, such as { name = \"hub2\", address = \"hub2.example.org:7402\" }")]
+pub struct Peer {
+    pub name: String,
+    /// As for the parent.
+    pub address: String,
+    /// Against 1 for a `parent` link. Left out, 1000.
+    pub cost: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -220,6 +245,27 @@ impl Config {
         }
     }
 
+    /// The names and addresses that this node dials.
+    pub(crate) fn dialled(&self) -> impl Iterator<Item = (&String, &String)> {
+        let parent = self.parent.iter().map(|it| (&it.name, &it.address));
+        parent.chain(self.peers.iter().map(|it| (&it.name, &it.address)))
+    }
+
+    pub(crate) fn named_children(&self) -> impl Iterator<Item = &String> {
+        self.children.iter().filter(|child| *child != ANY_CHILD)
+    }
+
+    pub(crate) fn wiring(&self) -> Wiring {
+        let peer = |it: &Peer| (it.name.clone(), it.cost.unwrap_or(USUAL_PEER_COST));
+        Wiring {
+            parent: self.parent.as_ref().map(|parent| parent.name.clone()),
+            peers: self.peers.iter().map(peer).collect(),
+            children: self.named_children().cloned().collect(),
+            admits_any: self.children.iter().any(|child| child == ANY_CHILD),
+            priority: self.priority,
+        }
+    }
+
     pub(crate) fn compresses(&self) -> bool {
         self.compression.unwrap_or(true)
     }
@@ -272,7 +318,11 @@ impl Default for Config {
             name: String::new(),
             cluster: "snaptree".to_owned(),
             members: Vec::new(),
+            initial_members: Vec::new(),
+            join_counter: None,
             children: Vec::new(),
+            priority: None,
+            peers: Vec::new(),
             storage: StorageMode::Memory,
             data_dir: None,
             max_payload: MIB,

@@ -87,6 +87,18 @@ fn each_mistake_is_named() {
             "host:port",
         ),
         ("parent.name = 'b'", "address"),
+        ("initial_members = ['a']", "keep one of them"),
+        ("join_counter = 2", "means nothing beside `members`"),
+        ("[[peers]]\nname = 'b'\naddress = 'b'", "`peers.address`"),
+        (
+            "peers = [{ name = 'b', address = 'b:1', cost = 0 }]",
+            "`peers.cost` is 0",
+        ),
+        (
+            "peers = [{ name = 'a', address = 'b:1' }]",
+            "already in `name`",
+        ),
+        ("[peers]\nname = 'b'", "expected a list"),
         ("admin.listen = 'localhost:1'", "an IP address and a port"),
         ("messaging.faults = true", "use `admin.faults`"),
         ("links.token_file = 't'", "means nothing"),
@@ -162,4 +174,28 @@ fn a_tilde_is_the_home_directory_unless_a_store_lies_under_that_very_name() {
     std::fs::create_dir_all(&literal).unwrap();
     std::fs::write(literal.join("store.db"), "").unwrap();
     assert_eq!(data_dir(), literal);
+}
+
+#[test]
+fn without_members_any_name_may_be_a_neighbour_and_peers_may_come_from_a_variable() {
+    let peers = r#"[{ name = "b", address = "b:1", cost = 5 }, { name = "c", address = "c:1" }]"#;
+    let variables = [("SNAPTREE_PEERS", peers), ("SNAPTREE_CHILDREN", "*")];
+    let wiring = load("name = 'a'", &variables).unwrap().wiring();
+    assert_eq!(wiring.peers, [("b".to_owned(), 5), ("c".to_owned(), 1000)]);
+    assert!(wiring.admits_any && wiring.children.is_empty());
+    let error = load("name = 'a'", &[("SNAPTREE_PEERS", "b=b:1")]).unwrap_err();
+    assert!(
+        error.contains("SNAPTREE_PEERS") && error.contains("write it as"),
+        "{error}"
+    );
+    assert!(
+        load("name = 'a'\njoin_counter = 1", &[])
+            .unwrap_err()
+            .contains("odd")
+    );
+    assert!(
+        load("name = 'a'\nchildren = ['b c']", &[])
+            .unwrap_err()
+            .contains("`children`")
+    );
 }

@@ -10,6 +10,8 @@ use std::{
 use tracing::level_filters::LevelFilter;
 
 const MAX_MEMBERS: usize = 10_000;
+const MANY_PEERS: usize = 1000;
+const MAX_COST: u64 = 1_000_000;
 const MAX_MESSAGE_BYTES: u64 = 64 * MIB as u64;
 /// Far above any real queue, and far below where sums of sizes overflow.
 const MAX_QUEUE_BYTES: u64 = 1 << 40;
@@ -31,49 +33,63 @@ impl Config {
 
     fn check_tree(&self) -> Result<(), String> {
         if self.name.is_empty() {
-            return Err("`name` is missing: say which of `members` this node is".to_owned());
+            return Err("`name` is missing: say what this node is called".to_owned());
         }
         names::check(&self.name).map_err(|why| format!("`name`: {why}"))?;
         names::check(&self.cluster).map_err(|why| format!("`cluster`: {why}"))?;
-        match self.members.len() {
-            0 => return Err("`members` is missing: list every node of the tree".to_owned()),
-            1..=MAX_MEMBERS => {}
-            n => {
-                return Err(format!(
-                    "`members` has {n} names; the most is {MAX_MEMBERS}"
-                ));
+        let members = check_list("members", &self.members)?;
+        check_list("initial_members", &self.initial_members)?;
+        let is_pinned = !members.is_empty();
+        match self.join_counter {
+            _ if is_pinned && !self.initial_members.is_empty() => Err(
+                "`members` pins the roster, and `initial_members` starts one that is learnt; keep one of them",
+            ),
+            Some(1..) if is_pinned => Err("`join_counter` means nothing beside `members`"),
+            Some(counter) if counter % 2 == 1 => {
+                Err("`join_counter` is odd; `snaptree members add` gives the right one")
             }
-        }
-        let mut members = HashSet::new();
-        for member in &self.members {
-            names::check(member).map_err(|why| format!("`members`: {why}"))?;
-            if !members.insert(member.as_str()) {
-                return Err(format!("`members` lists {member:?} twice"));
-            }
-        }
+            _ => Ok(()),
+        }?;
         let named = [("name", &self.name)]
             .into_iter()
             .chain(self.parent.iter().map(|p| ("parent.name", &p.name)))
-            .chain(self.children.iter().map(|child| ("children", child)));
+            .chain(self.named_children().map(|child| ("children", child)))
+            .chain(self.peers.iter().map(|peer| ("peers", &peer.name)));
         let mut seen = std::collections::HashMap::new();
         for (key, name) in named {
-            if !members.contains(name.as_str()) {
+            if is_pinned && !members.contains(name.as_str()) {
                 let near = names::near_matches(name, members.iter().copied());
                 let advice = near.first().map(|near| format!("; did you mean {near:?}?"));
                 let advice = advice.unwrap_or_default();
                 return Err(format!("`{key}`: {name:?} is not in `members`{advice}"));
             }
-            if let Some(earlier) = seen.insert(name, key) {
+            names::check(name).map_err(|why| format!("`{key}`: {why}"))?;
+            // Both ends of a link may dial it.
+            let earlier = seen.insert(name, key);
+            if let Some(earlier) = earlier.filter(|&it| (it, key) != ("children", "peers")) {
                 return Err(format!("`{key}`: {name:?} is already in `{earlier}`"));
             }
         }
-        match &self.parent {
-            Some(parent) if !is_host_and_port(&parent.address) => Err(format!(
-                "`parent.address` is {:?}; it takes host:port, such as \"hub.example.org:7402\"",
-                parent.address
-            )),
-            _ => Ok(()),
+        self.check_dialled()
+    }
+
+    fn check_dialled(&self) -> Result<(), String> {
+        if let count @ MANY_PEERS.. = self.peers.len() {
+            return Err(format!(
+                "there are {count} `peers`; there must be under {MANY_PEERS}"
+            ));
         }
+        let parent = self.parent.iter().map(|it| ("parent", &it.address, None));
+        let peers = self.peers.iter().map(|it| ("peers", &it.address, it.cost));
+        for (key, address, cost) in parent.chain(peers) {
+            if !is_host_and_port(address) {
+                return Err(format!(
+                    "`{key}.address` is {address:?}; it takes host:port, such as \"hub.example.org:7402\""
+                ));
+            }
+            check_range("peers.cost", cost.unwrap_or(1).into(), 1, MAX_COST)?;
+        }
+        Ok(())
     }
 
     fn check_settings(&self) -> Result<(), String> {
@@ -220,6 +236,23 @@ impl Config {
             lacking.join(" and ")
         ))
     }
+}
+
+fn check_list<'a>(key: &str, list: &'a [String]) -> Result<HashSet<&'a str>, String> {
+    if list.len() > MAX_MEMBERS {
+        let count = list.len();
+        return Err(format!(
+            "`{key}` has {count} names; the most is {MAX_MEMBERS}"
+        ));
+    }
+    let mut seen = HashSet::new();
+    for name in list {
+        names::check(name).map_err(|why| format!("`{key}`: {why}"))?;
+        if !seen.insert(name.as_str()) {
+            return Err(format!("`{key}` lists {name:?} twice"));
+        }
+    }
+    Ok(seen)
 }
 
 fn check_range(key: &str, value: u64, least: u64, most: u64) -> Result<(), String> {

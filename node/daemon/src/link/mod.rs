@@ -1,25 +1,26 @@
 //! The gRPC stream between two neighbours.
 
-mod child;
+mod accepting;
 mod compression;
+mod dialling;
 mod greeting;
-mod parent;
 mod redial;
 
-use crate::config::Config;
+use crate::live::Live;
 use crate::names::MAX_NAME_BYTES;
 use crate::shell::{Closed, Handle};
 use crate::transport::error_chain;
-use crate::wire::{Decoder, Detail, Encoder};
+use crate::wire::{Decoder, Detail, Encoder, news::names_in};
 use bytes::Bytes;
 use compression::{Compressor, expand};
 use futures_util::{Stream, StreamExt, stream};
 use hyper::body::Frame;
-use snaptree_core::{MAX_STOPS, Members, Opened, Piece, Snapshot, quoted};
+use snaptree_core::{
+    MAX_NAMES, MAX_READS_BYTES, MAX_STOPS, Opened, Piece, Remote, Snapshot, quoted,
+};
 use snaptree_proto::framing::{self, Inbound};
 use snaptree_proto::v1::{self as pb, Hello, LinkMessage, link_message::Kind};
 use std::collections::VecDeque;
-use std::sync::Arc;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
@@ -33,8 +34,7 @@ const MAX_DELAYED: usize = 256;
 /// What all of a node's links share.
 #[derive(Clone)]
 pub struct Links {
-    config: Arc<Config>,
-    members: Arc<Members>,
+    live: Live,
     shell: Handle,
     process_id: u64,
     /// Where clients reach this node; it tells twins apart in errors.
@@ -42,35 +42,40 @@ pub struct Links {
 }
 
 impl Links {
-    pub fn new(config: Arc<Config>, shell: Handle, address: String) -> Self {
+    pub fn new(live: Live, shell: Handle, address: String) -> Self {
         Self {
-            config,
-            members: shell.peek(|shell| shell.core.members().clone()),
+            live,
             shell,
             process_id: rand::random(),
             address,
         }
     }
 
-    /// A snapshot has room for a frame, three lists of names, the stops and the marks.
-    fn max_snapshot_bytes(&self, max_body_bytes: usize) -> usize {
-        max_body_bytes
-            + 3 * self.members.names().len() * (MAX_NAME_BYTES + 2)
+    /// A snapshot has room for a frame, three lists of names, the stops and the marks. News may add
+    /// the reads, the roster and further lists.
+    fn max_snapshot_bytes(&self, remote: &Remote) -> usize {
+        let names = self.shell.peek(|shell| shell.core.members().member_count());
+        let news_bytes =
+            remote.max_body_bytes + 2 * MAX_READS_BYTES + 8 * MAX_NAMES * MAX_NAME_BYTES;
+        remote.max_body_bytes
+            + 3 * names * (MAX_NAME_BYTES + 2)
             + MAX_STOPS * (MAX_NAME_BYTES + 12)
             + 4096
+            + usize::from(remote.knows_changes) * news_bytes
     }
 
     /// Each snapshot is made when the connection is ready for it, so none ever queues.
     fn snapshots(&self, opened: Opened, theirs: &Hello) -> impl Stream<Item = LinkMessage> + use<> {
-        let (shell, members) = (self.shell.clone(), self.members.clone());
-        let mut compressor = (theirs.compression && self.config.compresses()).then(Compressor::new);
+        let (shell, config) = (self.shell.clone(), self.live.config());
+        let mut compressor = (theirs.compression && config.compresses()).then(Compressor::new);
         let due = stream::poll_fn(move |context| {
             shell.peek(|shell| {
                 let outgoing = shell.poll_snapshot(opened, context.waker());
-                outgoing.map(|it| Some((it?, *shell.core.pace(opened.link))))
+                let core = &shell.core;
+                outgoing.map(|it| Some((it?, *core.pace(opened.link), core.members().clone())))
             })
         });
-        let messages = due.flat_map(move |(outgoing, pace)| {
+        let messages = due.flat_map(move |(outgoing, pace, members)| {
             let encoder = Encoder {
                 members: &members,
                 detail: Detail::Body,
@@ -97,6 +102,14 @@ impl Links {
             }
             LinkMessage { kind: Some(kind) }
         })
+    }
+
+    fn note_down(&self, neighbour: &str, why: &str) {
+        self.shell.peek(|shell| {
+            if let Some(link) = shell.core.members().link(neighbour) {
+                shell.core.note_down(link, why);
+            }
+        });
     }
 
     /// Hands the neighbour's snapshots to the core until the connection ends, and says why.
@@ -146,9 +159,11 @@ impl Links {
         }
         match kind {
             Kind::Hello(_) => Err("it sent a second greeting".to_owned()),
-            Kind::Snapshot(snapshot) => (Decoder::lenient(&self.members).snapshot(snapshot))
-                .map(Some)
-                .map_err(|why| format!("a snapshot is malformed: {why}")),
+            Kind::Snapshot(snapshot) => self.shell.peek(|shell| {
+                shell.core.hear_of(names_in(&snapshot));
+                let decoded = Decoder::lenient(shell.core.members()).snapshot(snapshot);
+                (decoded.map(Some)).map_err(|why| format!("a snapshot is malformed: {why}"))
+            }),
             Kind::Piece(piece) => {
                 let piece = Piece {
                     colour: piece.colour,
@@ -195,6 +210,10 @@ fn describe(status: &Status) -> String {
         None if status.message().is_empty() => quoted(status.code().description()),
         None => status.message().to_owned(),
     };
+    one_line(&text)
+}
+
+fn one_line(text: &str) -> String {
     text.chars()
         .take(600)
         .map(|c| if c.is_control() { ' ' } else { c })

@@ -1,4 +1,4 @@
-//! How long a child pauses before it dials again.
+//! How long a node pauses before it dials again.
 
 use std::time::Duration;
 

@@ -1,18 +1,18 @@
 //! The node's status: what the core says, and what only the shell knows.
 
-use crate::config::Config;
+use crate::live::Live;
 use crate::logging;
 use crate::shell::{Disk, Handle, Shell};
 use crate::transport::Meter;
 use crate::wire::{Detail, Encoder, QUEUE_KINDS};
-use snaptree_core::{Counters, LinkStatus, QueueStatus, Time};
+use snaptree_core::{Counters, Departure, LinkStatus, QueueStatus, Time};
 use snaptree_proto::v1 as pb;
 use snaptree_protocol::NodeId;
 use std::sync::Arc;
 
 #[derive(Clone)]
 pub struct Reporter {
-    pub config: Arc<Config>,
+    pub live: Live,
     pub shell: Handle,
     pub meter: Option<Arc<Meter>>,
 }
@@ -23,9 +23,16 @@ impl Reporter {
     }
 
     fn status_of(&self, shell: &Shell) -> pb::NodeStatus {
-        let (config, members, status) = (&self.config, shell.core.members(), shell.core.status());
-        let names = |ids: Vec<NodeId>| ids.into_iter().map(|id| members.name(id).to_owned());
-        let links = status.links.into_iter().enumerate();
+        let (in_effect, members, status) =
+            (self.live.now(), shell.core.members(), shell.core.status());
+        let (config, path) = (&in_effect.config, shell.core.path());
+        let name = |id: Option<NodeId>| id.map_or("", |id| members.name(id)).to_owned();
+        let names = |ids: Vec<NodeId>| {
+            let mut names = Vec::from_iter(ids.into_iter().map(Some).map(name));
+            names.sort();
+            names
+        };
+        let links = status.links.into_iter();
         let links = links.map(|(id, it)| link(members.neighbour(id), it, status.uptime));
         let fired = status.fired.iter();
         let encoder = Encoder {
@@ -36,7 +43,7 @@ impl Reporter {
         pb::NodeStatus {
             name: config.name.clone(),
             cluster: config.cluster.clone(),
-            members: members.names().to_vec(),
+            members: members.names().into_iter().map(str::to_owned).collect(),
             parent: (config.parent.as_ref()).map_or_else(String::new, |it| it.name.clone()),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             pid: std::process::id(),
@@ -47,9 +54,9 @@ impl Reporter {
             max_payload: config.max_payload as u64,
             links: links.collect(),
             state: Some(encoder.state(shell.core.node())),
-            wrong_routes: names(status.wrong_routes).collect(),
-            unreachable: names(status.unreachable).collect(),
-            full: names(status.full).collect(),
+            wrong_routes: names(status.wrong_routes),
+            unreachable: names(status.unreachable),
+            full: names(status.full),
             queues: status.queues.into_iter().map(queue).collect(),
             rules: (fired.map(|(rule, times)| (rule.name().to_owned(), *times))).collect(),
             counters: Some(counters(status.counters, shell.events.dropped)),
@@ -62,10 +69,29 @@ impl Reporter {
                 commits_within_us: status.commits.within_us().collect(),
                 damaged_records: disk.map_or(0, Disk::damaged_records),
             }),
-            problems: status.problems,
+            problems: (status.problems.into_iter())
+                .chain(in_effect.problems())
+                .collect(),
+            root: name(path.root()),
+            tree_parent: name(path.parent()),
+            pinned: members.is_pinned(),
+            leaving: matches!(status.departure, Departure::Leaving(_)),
+            removed: status.departure == Departure::Gone,
+            waits_for: waits_for(status.departure),
+            certificates: Vec::from_iter(in_effect.certificates.iter().map(|it| pb::Certificate {
+                key: it.key.clone(),
+                expires_at: it.expires_at,
+            })),
             undeliverable: status.undeliverable,
             unread_bytes: (self.meter.as_ref()).map_or(0, |meter| meter.held_bytes() as u64),
         }
+    }
+}
+
+pub fn waits_for(departure: Departure) -> Vec<String> {
+    match departure {
+        Departure::Leaving(obstacles) => obstacles,
+        Departure::Staying | Departure::Gone => Vec::new(),
     }
 }
 
@@ -88,6 +114,11 @@ fn link(neighbour: &str, link: LinkStatus, now: Time) -> pb::LinkStatus {
         round_trip_us: link.round_trip.as_micros() as u64,
         bytes_per_second: link.bytes_per_second,
         frame_bytes: link.frame_bytes as u64,
+        stands_by: link.stands_by,
+        cost: link.cost,
+        configured: link.is_configured,
+        waiting_messages: link.waiting_messages,
+        outdated: link.is_outdated,
     }
 }
 

@@ -3,7 +3,7 @@
 use crate::store::{Change, Store};
 use crate::wire::records;
 use bytes::Bytes;
-use snaptree_core::{DiskError, Key, Members, Record};
+use snaptree_core::{DiskError, Key, Record, kind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -41,14 +41,13 @@ struct Figures {
 }
 
 impl Disk {
-    pub fn start(store: Store, members: Arc<Members>) -> std::io::Result<(Self, Reports)> {
+    pub fn start(store: Store) -> std::io::Result<(Self, Reports)> {
         let ((jobs, queued), (done, reports)) = (mpsc::channel(), async_mpsc::unbounded_channel());
         let figures = Arc::<Figures>::default();
         figures.disk_bytes.store(store.disk_bytes(), Relaxed);
         (figures.damaged_records).store(store.damaged_records(), Relaxed);
         let worker = Worker {
             store,
-            members,
             figures: figures.clone(),
             done,
         };
@@ -96,7 +95,6 @@ impl Disk {
 
 struct Worker {
     store: Store,
-    members: Arc<Members>,
     figures: Arc<Figures>,
     done: async_mpsc::UnboundedSender<Done>,
 }
@@ -128,8 +126,15 @@ impl Worker {
     }
 
     fn commit(&mut self, changes: Vec<(Key, Option<Record>)>) -> Result<(), DiskError> {
+        let is_new = |(key, _): &(Key, _)| key.kind >= kind::FIRST_OF_FORMAT_2;
+        if changes.iter().any(is_new) {
+            self.store.migrate().map_err(|error| DiskError {
+                cause: error.to_string(),
+                is_in_doubt: false,
+            })?;
+        }
         let changes = changes.into_iter().map(|(key, record)| match record {
-            Some(record) => Change::Put(key, records::encode(record, &self.members)),
+            Some(record) => Change::Put(key, records::encode(record)),
             None => Change::Delete(key),
         });
         let outcome = self.store.commit(&Vec::from_iter(changes));

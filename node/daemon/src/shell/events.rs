@@ -10,22 +10,24 @@ use tokio::sync::mpsc;
 const MAX_WATCHERS: usize = 16;
 const MAX_UNREAD_EVENTS: usize = 1024;
 
+/// A firing's number, and what its link meant then.
+type Fired = (u64, Firing, Arc<Members>);
+
 pub struct Events {
-    members: Arc<Members>,
+    pub(super) members: Arc<Members>,
     sequence: u64,
     pub dropped: u64,
     watchers: Vec<Feed>,
 }
 
 struct Feed {
-    sender: mpsc::Sender<(u64, Firing)>,
+    sender: mpsc::Sender<Fired>,
     dropped: Arc<AtomicU64>,
 }
 
 pub struct Watcher {
-    receiver: mpsc::Receiver<(u64, Firing)>,
+    receiver: mpsc::Receiver<Fired>,
     dropped: Arc<AtomicU64>,
-    members: Arc<Members>,
 }
 
 impl Events {
@@ -40,8 +42,11 @@ impl Events {
 
     pub(super) fn record(&mut self, firing: Firing) {
         self.sequence += 1;
-        self.watchers
-            .retain(|feed| match feed.sender.try_send((self.sequence, firing)) {
+        self.watchers.retain(|feed| {
+            match feed
+                .sender
+                .try_send((self.sequence, firing, self.members.clone()))
+            {
                 Ok(()) => true,
                 Err(mpsc::error::TrySendError::Full(_)) => {
                     feed.dropped.fetch_add(1, Ordering::Relaxed);
@@ -49,7 +54,8 @@ impl Events {
                     true
                 }
                 Err(mpsc::error::TrySendError::Closed(_)) => false,
-            });
+            }
+        });
     }
 
     pub(super) fn describe_latest(&self, firing: Firing) -> Event {
@@ -70,11 +76,7 @@ impl Events {
             sender,
             dropped: dropped.clone(),
         });
-        Ok(Watcher {
-            receiver,
-            dropped,
-            members: self.members.clone(),
-        })
+        Ok(Watcher { receiver, dropped })
     }
 }
 
@@ -86,7 +88,7 @@ impl Watcher {
             .await;
         let events = firings
             .iter()
-            .map(|&(sequence, firing)| describe(sequence, firing, &self.members));
+            .map(|(sequence, firing, members)| describe(*sequence, *firing, members));
         let batch = EventBatch {
             events: events.collect(),
             dropped: self.dropped.swap(0, Ordering::Relaxed),

@@ -41,7 +41,7 @@ impl Shell {
             disk,
             events: Events::new(core.members().clone()),
             calls: Calls::default(),
-            sockets: (0..core.node().degree()).map(|_| None).collect(),
+            sockets: Vec::new(),
             fresh: StdRng::from_os_rng(),
             is_healthy: watch::Sender::new(true),
             started: Instant::now(),
@@ -56,12 +56,14 @@ impl Shell {
 
     /// Fires one rule, even while the node is paused.
     pub fn step(&mut self) -> Option<Event> {
+        self.events.members = self.core.members().clone();
         let firing = self.core.step(None, &mut || self.fresh.next_u64())?;
         self.events.record(firing);
         Some(self.events.describe_latest(firing))
     }
 
     fn turn(&mut self) {
+        self.events.members = self.core.members().clone();
         let mut fresh = || self.fresh.next_u64();
         (self.core).turn(&mut fresh, |firing| self.events.record(firing));
         let is_healthy = self.core.is_healthy();

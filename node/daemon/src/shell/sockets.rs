@@ -4,7 +4,7 @@ use super::Shell;
 use crate::transport::BytesRead;
 use rand::SeedableRng;
 use snaptree_core::{Obstacle, Opened, Outgoing, Remote, Signs};
-use snaptree_protocol::LinkId;
+use snaptree_protocol::Dial;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 use tokio::sync::{oneshot, watch};
@@ -24,15 +24,17 @@ impl Shell {
     /// Makes a greeted connection the live one, or says what stands in its way.
     pub fn admit(
         &mut self,
-        link: LinkId,
+        neighbour: &str,
         remote: &Remote,
+        dial: Option<Dial>,
         bytes_read: &BytesRead,
     ) -> Result<(Opened, Closed), Obstacle> {
-        let opened = self.core.admit(link, remote.clone())?;
+        let opened = self.core.admit(neighbour, remote.clone(), dial)?;
         // That closes the old socket.
         self.carry_out_effects();
         let (closed, on_close) = oneshot::channel();
-        self.sockets[link] = Some(Socket {
+        self.sockets.resize_with(self.core.node().degree(), || None);
+        self.sockets[opened.link] = Some(Socket {
             opened,
             bytes_read: bytes_read.clone(),
             writer: None,
@@ -95,14 +97,15 @@ impl Shell {
 
     pub(super) fn close_socket(&mut self, opened: Opened, reason: String) {
         self.wake_writer(opened);
-        if let Some(socket) = self.sockets[opened.link].take_if(|it| it.opened == opened) {
+        let slot = self.sockets.get_mut(opened.link);
+        if let Some(socket) = slot.and_then(|slot| slot.take_if(|it| it.opened == opened)) {
             // The reader may have ended first.
             let _ = socket.closed.send(reason);
         }
     }
 
     fn socket(&mut self, opened: Opened) -> Option<&mut Socket> {
-        let socket = self.sockets[opened.link].as_mut();
+        let socket = self.sockets.get_mut(opened.link)?.as_mut();
         socket.filter(|socket| socket.opened == opened)
     }
 }

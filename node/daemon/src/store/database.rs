@@ -207,6 +207,10 @@ impl Database {
         owner.ok_or_else(|| Failure::Damage(format!("{FILE} has lost its owner's name")))
     }
 
+    pub fn set_owner(&mut self, identity: &Identity) -> Result<u64, Failure> {
+        self.commit(&[(IDENTITY_ROW, Some(identity.encode().as_bytes()))])
+    }
+
     /// Finds the damage that no record's checksum covers: in the tree of pages, or the free list.
     pub fn check_structure(&self) -> Result<(), Failure> {
         let verdict: String = self

@@ -11,7 +11,10 @@ use std::{
 };
 
 pub const FILE: &str = "identity";
-pub const FORMAT: u32 = 1;
+/// The newest. A store is in the first for as long as it holds nothing that the first lacks, so
+/// that a node which has only been upgraded can be rolled back.
+pub const FORMAT: u32 = 2;
+const FIRST_FORMAT: u32 = 1;
 const MAX_FILE_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -33,7 +36,7 @@ pub fn read_file(dir: &Path) -> io::Result<Option<Vec<u8>>> {
 impl Identity {
     pub fn new(cluster: &str, node: &str) -> Self {
         Self {
-            format: FORMAT,
+            format: FIRST_FORMAT,
             cluster: cluster.to_owned(),
             node: node.to_owned(),
         }

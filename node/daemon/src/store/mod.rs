@@ -105,12 +105,13 @@ impl Store {
         sync: bool,
         visit: impl FnMut(Key, Bytes),
     ) -> Result<(Store, Vec<String>), StoreError> {
-        let identity = Identity::new(cluster, node);
+        let mut identity = Identity::new(cluster, node);
         let lock = lock(dir)?;
         let label = identity::read_file(dir).map_err(|error| Failure::from(error).at(dir))?;
         let owner = label.as_deref().and_then(Identity::decode);
         if let Some(owner) = &owner {
             owner.admit(&identity, dir)?;
+            identity.format = owner.format;
         }
         let mut store = Store {
             dir: dir.to_owned(),
@@ -153,6 +154,22 @@ impl Store {
         let commits = commits?;
         self.witness.record(commits);
         self.busy_since_tidy = true;
+        Ok(())
+    }
+
+    /// Marks the store as one that only this release and later ones can read. No record changes.
+    pub(crate) fn migrate(&mut self) -> Result<(), StoreError> {
+        if self.identity.format == FORMAT {
+            return Ok(());
+        }
+        let mut identity = self.identity.clone();
+        identity.format = FORMAT;
+        // The database goes last, so that a migration that is cut short is made again.
+        (identity.write_file(&self.dir)).map_err(|error| Failure::from(error).at(&self.dir))?;
+        let commits = self.with_database(|database| database.set_owner(&identity))?;
+        self.witness.record(commits);
+        self.identity = identity;
+        tracing::info!("the store is now in format {FORMAT}");
         Ok(())
     }
 
@@ -224,7 +241,10 @@ impl Store {
             salvage::create(&self.dir, &self.identity)?;
         }
         match self.open_checked() {
-            Ok(database) => self.database = Some(database),
+            Ok(database) => {
+                self.identity.format = database.owner()?.format;
+                self.database = Some(database);
+            }
             Err(Failure::Damage(damage)) => {
                 self.damage = damage;
                 reports.push(self.salvage()?);

@@ -30,11 +30,11 @@ const MAX_WINDOW_BYTES: u32 = (1 << 31) - 1;
 const SPARE_STREAMS: u32 = 16;
 
 /// What all the connections of one listener share.
-pub(super) struct Settings {
+pub(crate) struct Settings {
     pub kind: Kind,
     pub max_connections: usize,
     pub token_check: TokenCheck,
-    pub refusals: Refusals,
+    pub refusals: Arc<Refusals>,
     pub meter: Option<Arc<Meter>>,
     tls: Option<TlsAcceptor>,
     max_streams: u32,
@@ -49,12 +49,24 @@ impl Settings {
             kind,
             max_connections: listener.max_connections,
             token_check: TokenCheck::new(kind, listener.token_file.as_deref())?,
-            refusals: Refusals::new(kind),
+            refusals: Refusals::new(kind).into(),
             meter: (kind == Kind::Messaging).then(|| Meter::new(config.max_unread_bytes()).into()),
             tls: tls.transpose()?,
             max_streams: listener.max_streams,
             handshake_timeout: Duration::from_millis(listener.handshake_timeout_ms.into()),
         })
+    }
+
+    /// Makes these the successors of `old`, whose token check and meter the services hold.
+    pub(super) fn succeed(&mut self, old: &Self, takes_token: bool) {
+        if takes_token {
+            old.token_check.replace(&self.token_check);
+        }
+        if let Some((old, new)) = old.meter.as_ref().zip(self.meter.as_ref()) {
+            old.take_bound(new);
+        }
+        (self.token_check, self.meter) = (old.token_check.clone(), old.meter.clone());
+        self.refusals = old.refusals.clone();
     }
 
     /// An error is the reason for turning the peer away.

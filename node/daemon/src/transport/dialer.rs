@@ -1,4 +1,4 @@
-//! A child's connections to its parent.
+//! A node's connections to its parent and its peers.
 
 use super::{
     BytesRead, CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, STREAM_WINDOW_BYTES, TransportError,
@@ -8,7 +8,7 @@ use crate::config::{Config, Proxy};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
-use std::{future, io, time::Duration};
+use std::{collections::BTreeMap, future, io, time::Duration};
 use tokio::{
     io::AsyncBufReadExt,
     net::{TcpStream, lookup_host},
@@ -20,7 +20,7 @@ use tonic::transport::{Channel, Endpoint};
 /// The head start of each of a host's addresses over the next, so that a dead one hides no other.
 const ADDRESS_STAGGER: Duration = Duration::from_millis(50);
 
-/// Makes one new connection to the parent per call of [`dial`](Self::dial).
+/// Makes one new connection to one neighbour per call of [`dial`](Self::dial).
 #[derive(Clone)]
 pub struct Dialer {
     address: String,
@@ -31,34 +31,46 @@ pub struct Dialer {
 }
 
 impl Dialer {
-    /// The root has no parent, and so no dialer.
+    /// For the parent, if there is one.
     pub fn new(config: &Config) -> Result<Option<Self>, TransportError> {
-        let Some(parent) = &config.parent else {
-            return Ok(None);
+        let parent = config.parent.as_ref();
+        (parent.map(|it| Self::to(config, &it.name, &it.address))).transpose()
+    }
+
+    /// For the parent and each peer, by name.
+    pub(crate) fn all(config: &Config) -> Result<BTreeMap<String, Self>, TransportError> {
+        let each = |(name, address): (&String, &String)| {
+            Ok((name.clone(), Self::to(config, name, address)?))
         };
+        config.dialled().map(each).collect()
+    }
+
+    fn to(config: &Config, name: &str, address: &str) -> Result<Self, TransportError> {
         let tls = match &config.links.tls {
             Some(files) => {
-                let name = tls::server_name(&parent.name).map_err(TransportError)?;
+                let name = tls::server_name(name).map_err(TransportError)?;
                 Some((tls::connector(files)?, name))
             }
             None => None,
         };
-        let endpoint = Endpoint::from_shared(format!("http://{}", parent.address))
-            .map_err(|error| TransportError(format!("`parent.address`: {}", error_chain(&error))))?
+        let endpoint = Endpoint::from_shared(format!("http://{address}"))
+            .map_err(|error| {
+                TransportError(format!("the address of {name}: {}", error_chain(&error)))
+            })?
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .max_frame_size(HTTP2_FRAME_BYTES);
         let proxy = config.proxy.as_deref().map(Proxy::parse);
-        Ok(Some(Self {
+        Ok(Self {
             proxy: proxy.transpose().map_err(TransportError)?,
-            address: parent.address.clone(),
+            address: address.to_owned(),
             endpoint,
             tls,
             timeout: Duration::from_millis(config.links.handshake_timeout_ms.into()),
-        }))
+        })
     }
 
-    /// Resolves the parent's address and connects. The channel never reconnects, and its
+    /// Resolves the address and connects. The channel never reconnects, and its
     /// connection closes when it and its streams are dropped.
     pub async fn dial(&self) -> Result<(Channel, BytesRead), TransportError> {
         self.dial_within(self.timeout).await

@@ -3,6 +3,7 @@
 use super::{Kind, Meter, TokenCheck, TransportError, connection::Settings, tls};
 use crate::config::Config;
 use axum::Router;
+use parking_lot::Mutex;
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::{
     net::{TcpListener, TcpSocket},
@@ -22,7 +23,26 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
-    settings: Arc<Settings>,
+    controls: Controls,
+}
+
+/// Changes a listener's credentials and limits while it runs. Open connections stay as they are.
+#[derive(Clone)]
+pub(crate) struct Controls(Arc<Mutex<Arc<Settings>>>);
+
+impl Controls {
+    fn settings(&self) -> Arc<Settings> {
+        self.0.lock().clone()
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.settings().kind
+    }
+
+    pub fn install(&self, mut settings: Settings, takes_token: bool) {
+        settings.succeed(&self.settings(), takes_token);
+        *self.0.lock() = Arc::new(settings);
+    }
 }
 
 impl Listener {
@@ -41,7 +61,7 @@ impl Listener {
         Ok(Self {
             socket,
             address,
-            settings,
+            controls: Controls(Arc::new(settings.into())),
         })
     }
 
@@ -51,12 +71,16 @@ impl Listener {
 
     /// For the services that need the token. Health and reflection go without.
     pub fn token_check(&self) -> TokenCheck {
-        self.settings.token_check.clone()
+        self.controls.settings().token_check.clone()
     }
 
     /// Only `messaging` has one.
     pub(crate) fn meter(&self) -> Option<Arc<Meter>> {
-        self.settings.meter.clone()
+        self.controls.settings().meter.clone()
+    }
+
+    pub(crate) fn controls(&self) -> Controls {
+        self.controls.clone()
     }
 
     /// Serves until `shutdown`, and for at most a second after it.
@@ -74,7 +98,7 @@ impl Listener {
         let Self {
             socket,
             address,
-            settings,
+            controls,
         } = self;
         let mut connections = JoinSet::new();
         loop {
@@ -84,6 +108,7 @@ impl Listener {
                 Some(_) = connections.join_next() => continue,
                 accepted = socket.accept() => accepted,
             };
+            let settings = controls.settings();
             match accepted {
                 Ok((_, peer)) if connections.len() >= settings.max_connections => {
                     let (kind, most) = (settings.kind, settings.max_connections);
@@ -92,7 +117,6 @@ impl Listener {
                     settings.refusals.log(peer, &reason);
                 }
                 Ok((stream, peer)) => {
-                    let settings = Arc::clone(&settings);
                     let (router, shutdown) = (router.clone(), shutdown.child_token());
                     connections.spawn(async move {
                         if let Err(reason) = settings.serve(stream, peer, router, shutdown).await {

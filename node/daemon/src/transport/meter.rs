@@ -7,6 +7,7 @@
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -15,7 +16,7 @@ use tonic::Status;
 const TRIFLE_BYTES: usize = 4 << 10;
 
 pub(crate) struct Meter {
-    max_bytes: usize,
+    max_bytes: AtomicUsize,
     books: Mutex<Books>,
 }
 
@@ -49,8 +50,12 @@ pub(crate) struct Charge(Account, usize);
 
 impl Meter {
     pub fn new(max_bytes: usize) -> Self {
-        let books = Mutex::default();
+        let (max_bytes, books) = (max_bytes.into(), Mutex::default());
         Self { max_bytes, books }
+    }
+
+    pub(super) fn take_bound(&self, other: &Self) {
+        self.max_bytes.store(other.max_bytes.load(Relaxed), Relaxed);
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -106,7 +111,7 @@ impl Account {
         Status::resource_exhausted(format!(
             "this node holds too much for clients that wait (`unread_bytes` is {}), so it has ended \
              this call; what has no result was not taken",
-            self.0.meter.max_bytes
+            self.0.meter.max_bytes.load(Relaxed)
         ))
     }
 
@@ -120,7 +125,7 @@ impl Account {
         }
         holding.bytes += bytes;
         books.held_bytes += bytes;
-        while books.held_bytes > self.0.meter.max_bytes
+        while books.held_bytes > self.0.meter.max_bytes.load(Relaxed)
             && let Some(holding) = books.heaviest().and_then(|id| books.close(id))
         {
             holding.dropped.cancel();

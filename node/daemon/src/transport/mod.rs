@@ -3,6 +3,7 @@
 mod call;
 mod connection;
 mod dialer;
+mod expiry;
 mod listener;
 mod liveness;
 mod meter;
@@ -15,11 +16,16 @@ mod tunnel;
 
 pub use crate::config::Kind;
 pub(crate) use call::grpc_response;
+pub(crate) use connection::Settings;
 pub use dialer::Dialer;
+pub use expiry::Expiry;
+pub(crate) use expiry::Stamps;
+pub(crate) use listener::Controls;
 pub use listener::Listener;
 pub(crate) use meter::{Account, Charge, Meter};
 pub use peer::{BytesRead, Peer};
 pub(crate) use refusals::Refusals;
+pub(crate) use tls::check_identity;
 pub use token::TokenCheck;
 
 use crate::config::Config;
@@ -40,7 +46,7 @@ pub fn check(config: &Config) -> Result<(), TransportError> {
     for kind in Kind::ALL {
         connection::Settings::new(kind, config)?;
     }
-    Dialer::new(config)?;
+    Dialer::all(config)?;
     tls::check_identity(config)
 }
 

@@ -55,7 +55,7 @@ pub(super) fn connector(tls: &Tls) -> Result<TlsConnector, TransportError> {
 }
 
 /// Judges this node's link certificate as its neighbours will.
-pub(super) fn check_identity(config: &Config) -> Result<(), TransportError> {
+pub(crate) fn check_identity(config: &Config) -> Result<(), TransportError> {
     let Some(tls) = &config.links.tls else {
         return Ok(());
     };
@@ -64,13 +64,16 @@ pub(super) fn check_identity(config: &Config) -> Result<(), TransportError> {
         let refused = |why| format!("neighbours will refuse {}: {why}", tls.cert.display());
         let (own, issuers) = (&chain[0], &chain[1..]);
         let now = UnixTime::now();
-        if config.parent.is_some() {
+        if config.dialled().next().is_some() {
             client_verifier(tls)?
                 .verify_client_cert(own, issuers, now)
                 .map_err(|error| refused(explain(&error)))?;
         }
         check_name(own, &config.name).map_err(refused)?;
-        if config.parent.is_none() || !config.children.is_empty() {
+        if config.parent.is_none()
+            || !config.children.is_empty()
+            || !config.peers.is_empty() && config.listens(Kind::Links)
+        {
             let parsed = own.try_into().map_err(|error| refused(explain(&error)))?;
             let algorithms = provider().signature_verification_algorithms.all;
             let roots = authorities(tls)?;
@@ -176,7 +179,7 @@ fn authorities(tls: &Tls) -> Result<RootCertStore, String> {
 }
 
 /// At least one.
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let pem = read_pem(path)?;
     CertificateDer::pem_slice_iter(pem.as_bytes())
         .collect::<Result<Vec<_>, _>>()

@@ -2,6 +2,7 @@
 
 use super::{Kind, Peer, TransportError, refusals::Refusals};
 use crate::text;
+use parking_lot::Mutex;
 use ring::digest::{Digest, SHA256, digest};
 use std::{path::Path, sync::Arc};
 use subtle::ConstantTimeEq;
@@ -12,7 +13,7 @@ const MAX_FILE_BYTES: u64 = 4096;
 
 /// Admits requests that carry the listener's token, or all of them if it has none.
 #[derive(Clone)]
-pub struct TokenCheck(Option<Arc<Expected>>);
+pub struct TokenCheck(Arc<Mutex<Option<Arc<Expected>>>>);
 
 struct Expected {
     kind: Kind,
@@ -24,7 +25,7 @@ struct Expected {
 impl TokenCheck {
     pub(super) fn new(kind: Kind, file: Option<&Path>) -> Result<Self, TransportError> {
         let Some(file) = file else {
-            return Ok(Self(None));
+            return Ok(Self(Arc::default()));
         };
         let unusable = |why: String| TransportError(format!("`{kind}.token_file`: {why}"));
         let text = text::read(file, MAX_FILE_BYTES, None).map_err(|e| unusable(e.to_string()))?;
@@ -35,16 +36,23 @@ impl TokenCheck {
                 file.display()
             )));
         }
-        Ok(Self(Some(Arc::new(Expected {
+        let expected = Arc::new(Expected {
             kind,
             digest: digest(&SHA256, token),
             refusals: Refusals::new(kind),
-        }))))
+        });
+        Ok(Self(Arc::new(Some(expected).into())))
+    }
+
+    /// For every clone, from its next call on.
+    pub(super) fn replace(&self, new: &Self) {
+        let expected = new.0.lock().clone();
+        *self.0.lock() = expected;
     }
 
     /// Judges the value of an `authorization` header, and logs a refusal.
     pub(crate) fn admit(&self, header: Option<&[u8]>, peer: Option<&Peer>) -> Result<(), String> {
-        let Some(expected) = &self.0 else {
+        let Some(expected) = self.0.lock().clone() else {
             return Ok(());
         };
         let is_right = |token| {

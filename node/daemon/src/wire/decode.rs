@@ -11,7 +11,7 @@ use snaptree_protocol::{Frame, Input, Link, LinkId, Mark, Node, NodeId, Rank, To
 
 /// Each error says what is malformed.
 pub struct Decoder<'a> {
-    members: &'a Members,
+    pub(super) members: &'a Members,
     is_strict: bool,
     max_body_bytes: usize,
 }
@@ -67,7 +67,7 @@ impl<'a> Decoder<'a> {
         for (destination, neighbour) in &state.routes {
             let id = self
                 .members
-                .id(destination)
+                .known(destination)
                 .ok_or_else(|| not_a_member(self.members, destination));
             let route = id.and_then(|id| Ok((id, self.link_id(neighbour)?)));
             let (id, link) = route.map_err(|why| format!("routes: {why}"))?;
@@ -111,6 +111,7 @@ impl<'a> Decoder<'a> {
             update,
             body_offset: snapshot.body_offset as usize,
             notice: snapshot.notice.map(|notice| self.notice(&notice)),
+            news: snapshot.news.map(|news| self.news(news)).transpose()?,
             lineage: snapshot.lineage.map(|names| self.ids(names)),
             is_stalled: snapshot.stalled,
             signs: Signs {
@@ -125,7 +126,7 @@ impl<'a> Decoder<'a> {
     fn notice(&self, notice: &pb::Notice) -> Notice {
         let stops = notice.stops.iter().take(MAX_STOPS).filter_map(|stop| {
             Some(Stop {
-                destination: self.members.id(&stop.destination)?,
+                destination: self.members.known(&stop.destination)?,
                 channel: stop.channel,
                 includes_urgent: stop.includes_urgent,
             })
@@ -139,10 +140,10 @@ impl<'a> Decoder<'a> {
 
     fn ids<C: FromIterator<NodeId>>(&self, names: pb::Names) -> C {
         let names = names.names.iter();
-        names.filter_map(|name| self.members.id(name)).collect()
+        names.filter_map(|name| self.members.known(name)).collect()
     }
 
-    fn view(&self, view: pb::View) -> Result<View, String> {
+    pub(super) fn view(&self, view: pb::View) -> Result<View, String> {
         Ok(View {
             in_colour: view.in_colour,
             in_is_husk: view.in_is_husk,
@@ -226,7 +227,7 @@ impl<'a> Decoder<'a> {
     }
 
     fn node_id(&self, name: &str) -> Result<NodeId, String> {
-        match self.members.id(name) {
+        match self.members.known(name) {
             Some(id) => Ok(id),
             None if self.is_strict && !name.is_empty() => Err(not_a_member(self.members, name)),
             None => Ok(NodeId::STRANGER),

@@ -4,7 +4,7 @@ use super::{PHASES, ROLES};
 use bytes::Bytes;
 use snaptree_core::{Members, Notice, Snapshot, batch};
 use snaptree_proto::v1 as pb;
-use snaptree_protocol::{Frame, Link, LinkId, Mark, Node, NodeId, NodeSet, View};
+use snaptree_protocol::{Frame, Link, Mark, Node, NodeId, NodeSet, View};
 
 /// How much of a frame is written out.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,26 +22,17 @@ pub struct Encoder<'a> {
 
 impl Encoder<'_> {
     pub fn state(&self, node: &Node) -> pb::ProtocolState {
-        let routes = self
-            .members
-            .names()
-            .iter()
-            .zip(&node.routing.table)
-            .filter_map(|(name, link)| {
-                Some((
-                    name.clone(),
-                    self.members.neighbour(LinkId::from((*link)?)).to_owned(),
-                ))
-            });
-        let links = node
-            .state
-            .links
-            .iter()
-            .enumerate()
-            .map(|(id, link)| pb::LinkState {
+        let routes = self.members.member_ids().filter_map(|id| {
+            let neighbour = self.members.neighbour(node.routing.next_hop(id)?);
+            Some((self.members.name(id).to_owned(), neighbour.to_owned()))
+        });
+        let links = self.members.links().map(|id| {
+            let link = &node.state.links[id];
+            pb::LinkState {
                 view: link.view.as_ref().map(|view| self.view(view)),
                 ..self.link(self.members.neighbour(id), link)
-            });
+            }
+        });
         pb::ProtocolState {
             links: links.collect(),
             ext: node.state.ext.as_ref().map(|frame| self.frame(frame)),
@@ -85,6 +76,7 @@ impl Encoder<'_> {
             body_offset: snapshot.body_offset as u64,
             expanded_bytes: 0,
             notice: snapshot.notice.as_ref().map(|notice| self.notice(notice)),
+            news: snapshot.news.as_ref().map(|news| self.news(news)),
         }
     }
 
@@ -126,7 +118,7 @@ impl Encoder<'_> {
         }
     }
 
-    fn view(&self, view: &View) -> pb::View {
+    pub(super) fn view(&self, view: &View) -> pb::View {
         pb::View {
             in_colour: view.in_colour,
             in_is_husk: view.in_is_husk,

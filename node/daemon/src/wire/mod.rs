@@ -2,6 +2,7 @@
 
 mod decode;
 mod encode;
+pub mod news;
 pub mod records;
 
 pub use decode::Decoder;

@@ -64,6 +64,7 @@ pub fn corrupt<R: Rng>(
             damage_mark(node, rng);
         }
     }
+    node.clear_vacant_links();
 }
 
 /// Changes one field of one of the node's own marks, if it has any.
@@ -131,6 +132,7 @@ pub fn scramble<R: Rng>(
             };
         }
     }
+    node.clear_vacant_links();
 }
 
 struct Draw<'a, R, G> {

@@ -3,7 +3,7 @@
 use super::{Effect, Enabled};
 use crate::Phase::{Confirm, Escort, Frozen, Search, Validate};
 use crate::flaw::{self, Flaw};
-use crate::mark::{is_in, is_takeable};
+use crate::mark::is_in;
 use crate::{HigherLayer, Input, LinkId, Mark, Node, Rank, Role, Rule, Token};
 
 impl Node {
@@ -123,7 +123,7 @@ impl Node {
         let own = &self.state.links[link];
         let offer = own.marks_seen_by(None)?.out_mark.as_ref()?;
         let is_offer = offer.role == Role::Via && self.can_extend(offer);
-        if !is_offer || !is_takeable(own.in_mark.as_ref(), offer.token) {
+        if !is_offer || !self.is_takeable(own.in_mark.as_ref(), offer.token) {
             return None;
         }
         if own.input == Input::Empty {

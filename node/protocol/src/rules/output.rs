@@ -2,7 +2,7 @@
 
 use super::{Effect, Enabled};
 use crate::Phase::{Confirm, Escort, Frozen, Search, Validate};
-use crate::mark::{is_in, is_takeable};
+use crate::mark::is_in;
 use crate::{HigherLayer, LinkId, Mark, Node, Queue, Role, Rule, Source};
 
 impl Node {
@@ -89,13 +89,13 @@ impl Node {
         links
             .filter_map(|(from, other)| Some((from, other.in_mark.as_ref()?)))
             .filter(|(_, mark)| mark.link == link && mark.role.leads_on() && self.can_extend(mark))
-            .min_by_key(|(_, mark)| mark.token.rank)
+            .min_by_key(|(_, mark)| self.precedence(mark.token.rank))
     }
 
     /// R3, R4, R6.
     fn answer_bid(&self, link: LinkId, from: LinkId, bidder: &Mark) -> Option<Enabled> {
         let own = &self.state.links[link];
-        if !is_takeable(own.out_mark.as_ref(), bidder.token) {
+        if !self.is_takeable(own.out_mark.as_ref(), bidder.token) {
             return None;
         }
         let mark = bidder.extended(from, 0);

@@ -2,7 +2,7 @@
 
 use super::Passage;
 use crate::flaw::{self, Flaw};
-use crate::{Frame, HigherLayer, Link, LinkId, Mark, Node, Phase, Role, View};
+use crate::{Frame, HigherLayer, Link, LinkId, Mark, Node, Phase, Role, Token, View};
 
 impl Link {
     pub fn is_up(&self) -> bool {
@@ -70,13 +70,21 @@ fn joins_across_link(output: &Mark, input: &Mark) -> bool {
 
 impl Node {
     pub(super) fn is_in_range(&self, mark: &Mark) -> bool {
-        mark.link < self.degree() && mark.position <= self.identity().max_position()
+        !self.is_vacant(mark.link) && mark.position <= self.max_position()
+    }
+
+    /// Whether a search by `token` may write over `mark`.
+    pub(super) fn is_takeable(&self, mark: Option<&Mark>, token: Token) -> bool {
+        mark.is_none_or(|mark| {
+            mark.phase == Phase::Search
+                && self.precedence(mark.token.rank) > self.precedence(token.rank)
+        })
     }
 
     /// Whether a search may go on from `mark`. Under stale views a path without a root could
     /// otherwise chase its own tail for ever.
     pub(super) fn can_extend(&self, mark: &Mark) -> bool {
-        mark.phase == Phase::Search && mark.position < self.identity().max_position()
+        mark.phase == Phase::Search && mark.position < self.max_position()
     }
 
     /// The mark of the same token on the OUT that an IN `mark` points at, whatever its position.

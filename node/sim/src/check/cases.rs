@@ -33,6 +33,8 @@ pub enum Starts {
     Jams { wrong_routes: bool },
     /// The simulator's corrupted starts, from this many seeds.
     Corrupted { seeds: u64 },
+    /// A link between the two ends has died, with any frame or none in each of its OUTs.
+    DeadLink,
 }
 
 const fn fillings(frames: usize, wrong_routes: bool) -> Starts {
@@ -68,6 +70,7 @@ pub const CASES: &[Case] = &[
     ),
     case("three-jam", 3, Reads::Atomic, jams(false)).without_requests(),
     case("three-stale", 3, Reads::Stale, fillings(2, true)).without_requests(),
+    case("three-settling", 3, Reads::Atomic, Starts::DeadLink).without_requests(),
     case("three-stale-more", 3, Reads::Stale, fillings(3, true))
         .without_requests()
         .on_request(),
@@ -118,6 +121,10 @@ impl Case {
                 "every jam (all IN and OUT buffers full, no message at its last hop), {}",
                 routes(wrong_routes)
             ),
+            Starts::DeadLink => "a dead link between its ends, with every filling of its OUTs, \
+                 settled by reads that are delayed, dropped, repeated and reordered, while it is \
+                 dialled once more"
+                .to_owned(),
             Starts::Corrupted { seeds } => format!(
                 "{seeds} seeded starts (random, near-legal, forged and injected) with corrupted \
                  buffers, marks, views and routes"
@@ -152,6 +159,7 @@ impl Case {
                 wrong_routes,
             } => (Some(frames), wrong_routes),
             Starts::Jams { wrong_routes } => (None, wrong_routes),
+            Starts::DeadLink => return,
             Starts::Corrupted { seeds } => {
                 return (0..seeds).for_each(|seed| {
                     corrupt(&mut model, seed);

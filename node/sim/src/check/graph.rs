@@ -105,6 +105,20 @@ impl Graph {
         (state, moves)
     }
 
+    /// The first state from which none leads to one that `is_goal`.
+    pub fn cut_off_from(&self, is_goal: Vec<bool>) -> Option<StateId> {
+        let (mut leads_there, mut has_grown) = (is_goal, true);
+        while std::mem::take(&mut has_grown) {
+            for state in (0..self.len()).rev() {
+                let mut successors = self.successors(state as StateId).iter();
+                if !leads_there[state] && successors.any(|&it| leads_there[it as usize]) {
+                    (leads_there[state], has_grown) = (true, true);
+                }
+            }
+        }
+        (0..).zip(leads_there).find(|it| !it.1).map(|it| it.0)
+    }
+
     /// A state, and moves that lead back to it, during which every move is made or is at some
     /// point disabled: an endless run that a weakly fair scheduler could produce.
     ///

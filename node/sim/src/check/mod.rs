@@ -9,6 +9,7 @@ mod codec;
 mod graph;
 mod message;
 mod model;
+mod settling;
 
 pub use cases::{CASES, Case, Starts};
 pub use model::Reads;
@@ -65,6 +66,21 @@ struct Search {
 /// Searches `case` until it is done, fails, or has found `max_states`. `on_progress` is told the
 /// number of states now and then.
 pub fn check(case: &Case, max_states: u64, mut on_progress: impl FnMut(u64)) -> Report {
+    if matches!(case.starts, Starts::DeadLink) {
+        let report = Report {
+            case: case.name,
+            covers: case.description(),
+            starts: 0,
+            states: 0,
+            transitions: 0,
+            is_complete: false,
+            depth: 0,
+            unfair_cycles: 0,
+            rules_never_fired: Rule::ALL.iter().map(|rule| rule.name()).collect(),
+            counterexample: None,
+        };
+        return settling::check(report, max_states.min(MOST_STATES));
+    }
     let model = case.empty_model();
     let mut search = Search {
         graph: Graph::default(),
@@ -177,15 +193,8 @@ impl Search {
     ) -> Box<Trace> {
         let (start, moves) = self.graph.path_to(state);
         codec::decode(self.graph.state(start), &mut self.model);
-        let detail = match breach {
-            Breach::Lost => "a valid message is overwritten or erased before its delivery",
-            Breach::Duplicated => "a valid message is delivered twice",
-            Breach::Evicted => "a valid message is thrown away",
-            Breach::Livelock => "a fair run goes on for ever",
-            _ => "no move is left, but a frame, a mark or a request is",
-        };
         Box::new(Trace {
-            failure: breach.because(detail),
+            failure: breach.because(explain(breach)),
             start: self.describe_state(),
             steps: self.replay(moves.into_iter().chain(last)),
             cycle: self.replay(cycle.iter().copied()),
@@ -242,6 +251,16 @@ impl Search {
             lines.extend(requests.outbox.iter().map(line));
         }
         lines
+    }
+}
+
+fn explain(breach: Breach) -> &'static str {
+    match breach {
+        Breach::Lost => "a valid message is overwritten or erased before its delivery",
+        Breach::Duplicated => "a valid message is delivered twice",
+        Breach::Evicted => "a valid message is thrown away",
+        Breach::Livelock => "a fair run goes on for ever",
+        _ => "no move is left, but a frame, a mark or a request is",
     }
 }
 

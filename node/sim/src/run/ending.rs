@@ -1,9 +1,9 @@
 //! The second part of a run: the faults end, and the tree must make good its promise.
 
-use super::isolation;
 use super::plan::{Ending, Plan};
 use super::schedule::Scheduler;
 use super::storm::any_load;
+use super::{changing, isolation};
 use crate::message::MessageId;
 use crate::topology::id;
 use crate::world::{Action, Crash, Load, Manner, World};
@@ -33,6 +33,7 @@ pub(crate) fn play(run: &mut Scheduler, plan: &Plan) -> Result<Tested, Failure> 
         Ending::Isolation => isolation::isolate(run, &mut tested)?,
         Ending::Neglect => isolation::neglect(run)?,
         Ending::Crawl => isolation::crawl(run)?,
+        Ending::Changes => return changing::play_ending(run).map(|()| tested),
         _ => {}
     }
     // One heartbeat mends what the fault did to links. After it only `give_up` may wait for one.
@@ -64,7 +65,7 @@ pub(super) fn remedy(run: &mut Scheduler) -> Result<(), Failure> {
     remedies.into_iter().try_for_each(|it| run.apply(it))
 }
 
-fn beat(run: &mut Scheduler) -> Result<(), Failure> {
+pub(super) fn beat(run: &mut Scheduler) -> Result<(), Failure> {
     (0..run.world.tree.len()).try_for_each(|at| run.apply(Action::Heartbeat(at)))
 }
 

@@ -3,9 +3,11 @@
 use crate::topology::{Port, id};
 use crate::world::{Packet, World};
 use rand::{Rng, rngs::SmallRng};
-use snaptree_core::{Kept, Notice, Pace, Partial, Piece, Signs, Snapshot, Stop, Timing};
+use snaptree_core::{
+    Digests, Kept, News, Notice, Pace, Partial, Piece, Signs, Snapshot, Stop, Timing,
+};
 use snaptree_protocol::link::Session;
-use snaptree_protocol::{Advert, NodeId, Phase, View};
+use snaptree_protocol::{Advert, NodeId, Path, Phase, View};
 use std::time::Duration;
 
 pub(super) fn add(world: &mut World, rng: &mut SmallRng) {
@@ -45,6 +47,7 @@ fn post_snapshot(world: &mut World, port: Port, rng: &mut SmallRng) {
         };
         world.post(port, Packet::Piece(piece));
     }
+    let news = world.has_news.then(|| news(world, rng));
     let Some(connection) = world.processes[port.0].core.expose(port.1).connection else {
         return;
     };
@@ -52,6 +55,10 @@ fn post_snapshot(world: &mut World, port: Port, rng: &mut SmallRng) {
         true => Session::default(),
         false => connection.session.clone(),
     };
+    let news = news.map(|news| News {
+        advert: session.encode_changes(&advert),
+        ..news
+    });
     let mut update = session.encode(&view, &advert);
     update.has_body ^= rng.random_ratio(1, 30);
     update.advert_digest ^= u64::from(rng.random_ratio(1, 30));
@@ -62,6 +69,7 @@ fn post_snapshot(world: &mut World, port: Port, rng: &mut SmallRng) {
         update,
         body_offset: rng.random_ratio(1, 20).into(),
         notice,
+        news,
         lineage,
         is_stalled: rng.random_ratio(1, 8),
         signs: Signs {
@@ -71,7 +79,24 @@ fn post_snapshot(world: &mut World, port: Port, rng: &mut SmallRng) {
             heartbeat_ms: number(rng) as u32,
         },
     };
-    world.post(port, Packet::Snapshot(Box::new(snapshot)));
+    world.post_snapshot(port, snapshot);
+}
+
+fn news(world: &World, rng: &mut SmallRng) -> News {
+    News {
+        digests: rng.random_ratio(1, 30).then(|| Digests {
+            advert: number(rng),
+            roster: number(rng),
+        }),
+        path: rng.random::<bool>().then(|| Path {
+            priority: number(rng) as u32,
+            cost: number(rng),
+            nodes: lineage(world, rng),
+        }),
+        path_digest: number(rng),
+        wants_path: rng.random(),
+        ..News::default()
+    }
 }
 
 /// Every variable of one end but those of the rules and the session.
@@ -118,6 +143,11 @@ fn scramble_end(world: &mut World, port: Port, rng: &mut SmallRng) {
         if rng.random_ratio(1, 4) {
             connection.remote.max_body_bytes = number(rng) as usize;
         }
+    }
+    if world.has_news {
+        let core = &mut world.processes[port.0].core;
+        core.corrupt_paths(&mut || rng.random());
+        core.corrupt_reads(&mut || rng.random());
     }
     let (is_up, barred) = (rng.random(), rng.random_ratio(1, 4).then_some(port.1));
     let node = world.node_mut(port.0);

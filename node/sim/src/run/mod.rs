@@ -1,6 +1,7 @@
 //! Seeded random runs. Each has a corrupted start, a storm of traffic and mishaps, and an ending
 //! in which the tree must recover.
 
+mod changing;
 pub(crate) mod ending;
 mod forge;
 mod isolation;
@@ -27,7 +28,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 /// What is fixed. The seed chooses the rest.
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
-    /// Otherwise a tree of 2 to 12 nodes.
+    /// Otherwise a tree of 2 to 12 nodes. See also [`Topology::changing`].
     pub tree: Option<Arc<Topology>>,
     pub start: Option<Start>,
     /// One more crash, at this place.
@@ -58,6 +59,8 @@ impl Run {
     fn new(settings: &Settings, seed: u64) -> Result<Self, Failure> {
         let mut rng = SmallRng::seed_from_u64(seed);
         let mut plan = Plan::draw(settings, &mut rng);
+        // Half of the fixed trees have links without paths, as between nodes that know none.
+        plan.setup.has_news = plan.ending == plan::Ending::Changes || seed.is_multiple_of(2);
         if settings.crash_point.is_some() {
             (plan.setup.has_stores, plan.setup.habits.auto_ack) = (true, false);
         }

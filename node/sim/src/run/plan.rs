@@ -1,7 +1,7 @@
 //! Everything that a seed decides before a run begins. Each run has only some kinds of trouble, as
 //! one kind tends to hide another: a link that keeps dropping dissolves every token.
 
-use super::{Settings, Start, storm::Weather};
+use super::{Settings, Start, changing, storm::Weather};
 use crate::topology::Topology;
 use crate::world::limits::{self, AMPLE_BYTES};
 use crate::world::{Habits, Setup};
@@ -43,6 +43,8 @@ pub(crate) enum Ending {
     /// Afterwards a member is struck off while mail waits for it, and the mail is sent elsewhere.
     Removal,
     Lockstep,
+    /// Of a run whose tree changes.
+    Changes,
 }
 
 impl Plan {
@@ -50,8 +52,12 @@ impl Plan {
         // The rare failures need few nodes, and small trees cost less.
         let largest = [3, 4, 6, 12][rng.random_range(0..4)];
         let tree = Arc::new(Topology::random(rng.random_range(2..=largest), rng));
-        let tree = settings.tree.clone().unwrap_or(tree);
+        let tree = (settings.tree.as_ref()).map_or(tree, |it| changing::draw_network(it, rng));
+        let is_changing = tree.changes.is_some();
         let start = match rng.random_range(0..10) {
+            draw if is_changing => {
+                [Start::Clean, Start::Clean, Start::Jam, Start::Injected][draw as usize % 4]
+            }
             0 => Start::Clean,
             1 => Start::Jam,
             2 => Start::Random,
@@ -60,8 +66,10 @@ impl Plan {
             _ => Start::Forged,
         };
         let mut weather = Weather::draw(rng);
+        weather.upsets = is_changing.then(|| changing::Upsets::draw(&tree, rng));
         let has_stores = rng.random_ratio(1, 4) || weather.needs_stores();
         let ending = match rng.random_range(0..20) {
+            _ if is_changing => Ending::Changes,
             _ if tree.len() > MOST_NODES_AT_RANDOM => Ending::Lockstep,
             _ if tree.len() == 1 => Ending::Quiet,
             0..4 => Ending::Flood,
@@ -92,7 +100,9 @@ impl Plan {
         }
         let habits = Habits {
             per_channel: [1, 1, 1, 2][rng.random_range(0..4)],
-            auto_ack: rng.random() && !weather.breaks_streams() && ending != Ending::Isolation,
+            auto_ack: rng.random()
+                && !weather.breaks_streams()
+                && !matches!(ending, Ending::Isolation | Ending::Changes),
             max_unacked: [0, 0, 1, 3][rng.random_range(0..4)],
         };
         let length_per_node = [10, 40, 100, 240][rng.random_range(0..4)];
@@ -102,6 +112,7 @@ impl Plan {
                 limits,
                 has_stores,
                 habits,
+                has_news: true,
             },
             follows_agenda: rng.random(),
             weather,

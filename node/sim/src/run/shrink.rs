@@ -39,8 +39,9 @@ impl<'a> Case<'a> {
             breach,
             effort: 0,
         };
-        // A removal is no action, so only the ending itself can replay it.
-        if plan.ending == Ending::Removal && case.actions.len() > storm_length || !case.fails() {
+        // What an operator does in these is not all actions, so only the ending itself can replay it.
+        let has_operator = matches!(plan.ending, Ending::Removal | Ending::Changes);
+        if has_operator && case.actions.len() > storm_length || !case.fails() {
             case.actions.truncate(storm_length);
             case.needs_ending = true;
         }
@@ -83,7 +84,7 @@ impl<'a> Case<'a> {
     /// Tries the start without each ghost, mark and false view. Valid frames must stay, since the
     /// ledger expects them.
     fn shrink_start(&mut self) {
-        let has_ghosts = self.start.ledger.issued() == 0;
+        let has_ghosts = self.start.ledger.issued() == 0 && self.start.sites.is_none();
         for port in self.plan.tree.ports().filter(|_| has_ghosts) {
             for part in 0..6 {
                 if self.effort >= EFFORT {

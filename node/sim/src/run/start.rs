@@ -1,6 +1,6 @@
 //! The states from which a run begins.
 
-use super::{forge, junk, plan::Plan, schedule::Scheduler, storm};
+use super::{changing, forge, junk, plan::Plan, schedule::Scheduler, storm};
 use crate::Failure;
 use crate::message::{self, GHOST};
 use crate::topology::{Topology, id};
@@ -61,6 +61,9 @@ impl std::str::FromStr for Start {
 
 pub(crate) fn build(plan: &Plan, rng: &mut SmallRng) -> Result<World, Failure> {
     let tree = plan.tree.clone();
+    if tree.changes.is_some() {
+        return changing::build(plan, rng);
+    }
     if plan.start == Start::Clean && rng.random() {
         return Ok(World::new(tree, plan.setup));
     }

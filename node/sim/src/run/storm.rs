@@ -1,5 +1,6 @@
 //! The first part of a run: traffic, and everything that the promise says it can bear.
 
+use super::changing::Upsets;
 use super::schedule::Scheduler;
 use crate::Failure;
 use crate::topology::Port;
@@ -25,6 +26,7 @@ enum Gust {
 pub(crate) struct Weather {
     rates: [(Gust, u32); 8],
     pub changes_limits: bool,
+    pub upsets: Option<Upsets>,
     /// The slowest task is up to 2 to this power times slower than the fastest.
     spread: u32,
     /// If set, most messages belong to one of two flows, which puts their order to the test.
@@ -47,6 +49,7 @@ impl Weather {
             ],
             spread: one_of(&[0, 2, 4, 8]),
             changes_limits: rng.random(),
+            upsets: None,
             favourites: rng.random::<bool>().then(|| rng.random()),
         }
     }
@@ -85,6 +88,7 @@ pub(crate) fn blow(run: &mut Scheduler, weather: &Weather, length: usize) -> Res
         }
         let is_busy = run.advance()?;
         aftershocks.strike(run, weather, tick)?;
+        (weather.upsets.iter()).try_for_each(|it| it.strike(run, is_busy))?;
         let mut draw = run.rng.random_range(0..if is_busy { PER } else { total });
         let is_drawn = |it: &&(Gust, u32)| draw.checked_sub(it.1).map(|rest| draw = rest).is_none();
         if let Some(&(gust, _)) = weather.rates.iter().find(is_drawn) {
@@ -161,6 +165,7 @@ fn choose(run: &mut Scheduler, weather: &Weather, gust: Gust) -> Action {
             to,
             link: port.1,
         },
+        (Gust::Drop, _) if weather.upsets.is_some() => Action::HangUp(port),
         (Gust::Drop, 0) if rng.random_ratio(1, 2) => Action::SetOld(port, rng.random()),
         (Gust::Drop, 0 | 1) => Action::HangUp(port),
         (Gust::Drop, choice) => Action::SetCut(port, choice == 2 && rng.random()),

@@ -101,7 +101,9 @@ impl Tally {
 
     /// What else the nodes, disks and clients went through, and how often.
     pub fn cases(&self) -> impl Iterator<Item = (Case, u64)> + use<> {
-        Case::ALL.iter().copied().zip(self.cases)
+        let has_changes = self.cases[Case::Move as usize] > 0;
+        let cases = Case::ALL.iter().copied().zip(self.cases);
+        cases.filter(move |&(case, times)| times > 0 || case.needs_changes() == has_changes)
     }
 }
 

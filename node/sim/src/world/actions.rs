@@ -1,7 +1,7 @@
 //! All that can happen to a world. Any action may be applied at any time, so that a list of them
 //! can be replayed and cut down.
 
-use super::{Crash, Load, Mishap, Space, Turn, World};
+use super::{Change, Crash, Load, Mishap, Space, Turn, World};
 use crate::Failure;
 use crate::topology::Port;
 use snaptree_protocol::LinkId;
@@ -50,6 +50,12 @@ pub(crate) enum Action {
         link: LinkId,
     },
     ReleaseTable(usize),
+    Change(usize, Change),
+    /// A fault, or a jam, from this seed.
+    Strike(u32),
+    Jam(u32),
+    Withhold(bool),
+    Echo,
 }
 
 /// Something that a fair scheduler must get round to.
@@ -72,6 +78,12 @@ impl Action {
         Self::Send { from, to, load }
     }
 
+    fn needs_process(self) -> bool {
+        use Action::*;
+        let is_of_network = matches!(self, SetCut(..) | SetCrawling(..) | Withhold(_) | Echo);
+        !is_of_network && !matches!(self, Change(..) | Strike(_) | Jam(_))
+    }
+
     /// Where it happens.
     fn node(self) -> usize {
         use Action::*;
@@ -81,6 +93,8 @@ impl Action {
             SetNeglected(at, _) | SetDisk(at, ..) | Crash(at, _) | ReleaseTable(at) => at,
             Send { from: at, .. } | Acknowledge { at, .. } | Misroute { at, .. } => at,
             Transmit(port) | Receive(port, _) | Mend(port) | HangUp(port) => port.0,
+            Change(at, _) => at,
+            Strike(_) | Jam(_) | Withhold(_) | Echo => 0,
             SetCut(port, _) | SetOld(port, _) | SetCrawling(port, _) => port.0,
         }
     }
@@ -134,10 +148,13 @@ impl Task {
 
 impl World {
     pub fn apply(&mut self, action: Action) -> Result<(), Failure> {
+        let at = action.node();
+        if !self.is_running(at) && action.needs_process() {
+            return Ok(());
+        }
         if self.trace.is_some() {
             self.describe(action);
         }
-        let at = action.node();
         match action {
             Action::Step(_, turn) => return self.step(at, turn).map(drop),
             Action::EndTurn(_) => self.end_turn(at),
@@ -179,7 +196,9 @@ impl World {
             Action::Crash(_, crash) => self.crash(at, crash),
             Action::Misroute { to, link, .. } => {
                 self.hold_table(at);
-                self.node_mut(at).routing.table[to] = u16::try_from(link).ok();
+                if let (Some(to), Some(link)) = (self.id_at(at, to), self.link_id((at, link))) {
+                    self.node_mut(at).routing.table[to.index()] = u16::try_from(link).ok();
+                }
                 self.note_table(at);
                 self.disturb(at);
             }
@@ -187,6 +206,11 @@ impl World {
                 self.processes[at].core.release_routes();
                 self.disturb(at);
             }
+            Action::Change(_, change) => self.change(at, change)?,
+            Action::Strike(seed) => self.strike(seed)?,
+            Action::Jam(seed) => self.jam(seed)?,
+            Action::Withhold(is_on) => self.echoes.is_withholding = is_on,
+            Action::Echo => self.echo()?,
         }
         self.attend(at)
     }
@@ -212,6 +236,7 @@ impl World {
         let process = &self.processes[task.place().0];
         let (core, mut consumers) = (&process.core, process.consumers.iter());
         match task {
+            _ if !self.is_running(task.place().0) => false,
             Task::Run(_) => process.is_awake || process.is_dirty,
             // A full disk would be tried again for ever.
             Task::Timer(_) => {

@@ -11,6 +11,11 @@ macro_rules! cases {
             /// In the order of `case as usize`.
             pub const ALL: &[Case] = &[$(Case::$case),*];
 
+            /// Whether only runs whose tree changes meet it.
+            pub fn needs_changes(self) -> bool {
+                self as usize >= Self::Join as usize
+            }
+
             pub fn name(self) -> &'static str {
                 match self { $(Case::$case => $name,)* }
             }
@@ -48,4 +53,22 @@ cases! {
     Resumed "resumed" "transfers that went on where they were cut",
     OldLink "old_links" "snapshots on links that work as in the first release",
     Resent "resent" "dead letters sent again",
+    Join "joins" "sites that joined",
+    Announced "announced" "names announced before their sites started",
+    Move "moves" "sites given another parent",
+    Death "deaths" "sites that died",
+    Forced "forced_removals" "removals by force",
+    Left "departures" "sites that left in order",
+    CalledBack "called_back" "sites called back from leaving",
+    Rejoin "rejoins" "removed names that came back",
+    Dismissed "dismissals" "greetings that the roster refused",
+    Unpinned "unpinned" "sites whose roster was unpinned",
+    Fault "faults" "faults in the middle of changes",
+    StandsBy "standing_by" "snapshots on links that stand by",
+    Believed "answers_believed" "views that came through the tree",
+    Echo "echoes" "answers that came late, or again",
+    Forgotten "links_forgotten" "blank ends that were forgotten",
+    TakenBack "taken_back" "frames taken back from a node that had left",
+    LeftInDoubt "left_in_doubt" "times that a removal had left a message in doubt",
+    Undeliverable "undeliverable" "times that mail for a removed site was listed",
 }

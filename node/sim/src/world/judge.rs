@@ -57,7 +57,8 @@ impl World {
     /// After a heartbeat more, which lets husks go: nothing at all is left, in memory or on disk,
     /// but dead letters, and no node sees a problem.
     pub fn judge_emptiness(&self) -> Result<(), Failure> {
-        for (at, process) in self.processes.iter().enumerate() {
+        let processes = self.processes.iter().enumerate();
+        for (at, process) in processes.filter(|it| self.is_running(it.0)) {
             let (node, name) = (process.core.node(), self.tree.name(at));
             let usage = process.core.usage();
             let is_empty = node.frames().next().is_none()
@@ -193,16 +194,17 @@ impl World {
     }
 
     pub fn describe_state(&self) -> Vec<String> {
-        let nodes: Vec<&Node> = (0..self.tree.len()).map(|at| self.node(at)).collect();
-        let mut lines = self.notation().state(&nodes);
-        for (at, process) in self.processes.iter().enumerate() {
+        let nodes: Vec<Node> = (0..self.tree.len()).map(|at| self.shown_node(at)).collect();
+        let mut lines = self.describe_sites();
+        lines.extend(self.notation().state(&Vec::from_iter(&nodes)));
+        for at in 0..self.tree.len() {
             for (name, kind) in [
                 ("outbox", QueueKind::Outbox),
                 ("parking", QueueKind::Parking),
             ] {
                 let records = self.queued(at, kind).into_iter().map(|(listed, messages)| {
-                    let to = process.core.members().id(&listed.key);
-                    let to = self.tree.name(to.map_or(usize::MAX, |to| to.index()));
+                    let to = self.tree.member_index(&listed.key);
+                    let to = self.tree.name(to.unwrap_or(usize::MAX));
                     format!("{}>{to}", self.notation().messages(&messages))
                 });
                 let records = Vec::from_iter(records).join(", ");

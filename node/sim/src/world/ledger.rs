@@ -31,6 +31,10 @@ pub(crate) struct Entry {
     status: Status,
     /// Whether some attempt was left without a clear answer.
     is_in_doubt: bool,
+    /// It is older than a fault, or has been sent again although it may have arrived. Nothing is
+    /// promised of it.
+    is_exposed: bool,
+    is_written_off: bool,
     /// The message that its producer had accepted before it, for the same destination, channel and
     /// urgency.
     previous: Option<MessageId>,
@@ -73,11 +77,19 @@ pub(crate) struct Ledger {
     spell: u64,
     wrong_tables: usize,
     pub ignores_order: bool,
+    /// An urgent message may have become a dead letter.
+    pub ignores_urgency: bool,
     pub ghosts_allowed: u64,
     pub ghosts_dropped: u64,
     pub delivered: u64,
     /// Deliveries of a message whose place in the order was promised.
     pub ordered: u64,
+}
+
+impl Entry {
+    fn is_promised(&self) -> bool {
+        !self.is_exposed && !self.is_written_off
+    }
 }
 
 impl Ledger {
@@ -119,6 +131,8 @@ impl Ledger {
                 key: 0,
                 status: Status::Accepted,
                 is_in_doubt: false,
+                is_exposed: false,
+                is_written_off: false,
                 previous: None,
                 is_generated: false,
                 spell: None,
@@ -149,12 +163,32 @@ impl Ledger {
 
     /// Accepted, and not delivered.
     pub fn is_owed(&self, message: MessageId) -> bool {
-        self.entry(message).status == Status::Accepted && !self.is_delivered(message)
+        self.entry(message).status == Status::Accepted && self.is_open(message)
     }
 
     /// Owed, or still with its client.
     pub fn is_open(&self, message: MessageId) -> bool {
-        self.entry(message).status != Status::GivenUp && !self.is_delivered(message)
+        let entry = self.entry(message);
+        entry.status != Status::GivenUp && entry.seen.is_none() && entry.is_promised()
+    }
+
+    pub fn is_exposed(&self, message: MessageId) -> bool {
+        self.entry(message).is_exposed
+    }
+
+    pub fn expose(&mut self, message: MessageId) {
+        self.entry_mut(message).is_exposed = true;
+    }
+
+    /// For a fault, whose ghosts are not counted either.
+    pub fn expose_all(&mut self) {
+        self.entries.iter_mut().for_each(|it| it.is_exposed = true);
+        self.ghosts_allowed = u64::MAX;
+    }
+
+    /// It need not arrive any more, but still must not arrive twice.
+    pub fn write_off(&mut self, message: MessageId) {
+        self.entry_mut(message).is_written_off = true;
     }
 
     /// Whether it is past its outbox, or never will be.
@@ -226,7 +260,7 @@ impl Ledger {
         let entry = self.entry(message);
         let flow = (entry.sender.filter(|_| is_new))
             .map(|it| (it, entry.destination, entry.channel, entry.is_urgent));
-        if entry.is_urgent && !entry.is_generated {
+        if entry.is_urgent && !entry.is_generated && !self.ignores_urgency {
             self.urgent.push(message);
         }
         let previous = flow.and_then(|flow| self.latest.insert(flow, message));
@@ -263,6 +297,9 @@ impl Ledger {
         if message == GHOST {
             self.ghosts.insert((sighting.at, sighting.receipt));
             return self.check_ghosts(0);
+        }
+        if self.is_exposed(message) {
+            return Ok(());
         }
         let first = Seen {
             receipt: sighting.receipt,
@@ -310,7 +347,7 @@ impl Ledger {
             return Ok(());
         };
         let earlier = self.entry(previous);
-        if earlier.spell.is_some_and(|spell| spell >= seen.spell) {
+        if earlier.is_promised() && earlier.spell.is_some_and(|spell| spell >= seen.spell) {
             if earlier.seen.is_none_or(|it| it.clock > seen.clock) {
                 return Err(Breach::Reordered);
             }

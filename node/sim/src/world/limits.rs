@@ -23,7 +23,8 @@ pub(crate) const PLAIN: Limits = Limits {
 const BATCH_BYTES: usize = RECORD_OVERHEAD_BYTES + 48;
 
 /// In parking, if it is cut into the smallest batches.
-const MAX_FRAME_COST_BYTES: usize = MAX_BODY_BYTES + MAX_BODY_BYTES / 32 * RECORD_OVERHEAD_BYTES;
+pub(crate) const MAX_FRAME_COST_BYTES: usize =
+    MAX_BODY_BYTES + MAX_BODY_BYTES / 32 * RECORD_OVERHEAD_BYTES;
 
 /// A small message counts for about 200 bytes. Keys are never forgotten, since a sender that
 /// retries past the window is promised nothing.

@@ -1,11 +1,14 @@
 //! Connections: the handshake, snapshots in flight, and ends that hang up one at a time.
 
+use super::renumber::{renumber, translator};
 use super::{Case, Task, World};
 use crate::message::{self, GHOST, MAX_BODY_BYTES};
 use crate::topology::Port;
 use crate::{Breach, Failure};
-use snaptree_core::{Kept, Opened, Outgoing, Piece, Remote, Snapshot};
+use snaptree_core::{Members, Obstacle, Opened, Outgoing, Piece, Remote, Snapshot};
+use snaptree_protocol::Dial;
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 /// Numbers the dials of one link.
 type Serial = u32;
@@ -13,19 +16,23 @@ type Serial = u32;
 /// What a shell knows of one link.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct End {
-    /// The connection that this end is on, or as a child has dialled.
+    /// The connection that this end is on, or has dialled.
     serial: Option<Serial>,
+    dial: Option<Dial>,
     /// From the handshake on.
     opened: Option<Opened>,
     pub has_snapshot: bool,
+    /// It has been refused for more than a moment, and dials again after its next heartbeat.
+    pub is_backing_off: bool,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) enum Packet {
-    /// From the child, and then from the parent, with the id of its process.
-    Hello(u64, Option<Kept>),
+    /// From the end that has dialled, and then from the other, which may be refusing.
+    Hello(Box<Remote>, bool),
     Piece(Piece),
-    Snapshot(Box<Snapshot>),
+    /// With what its ids mean.
+    Snapshot(Box<Snapshot>, Arc<Members>),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -34,14 +41,15 @@ pub(crate) struct Connection {
     /// An end has left. The other finds out in its own time, and data may still arrive.
     is_broken: bool,
     is_old: bool,
-    /// At the child and at the parent: what the core calls it, and in which of its lives.
+    dialler: usize,
+    /// At each end: what the core calls it, and in which of its lives.
     admitted: [Option<(Opened, u64)>; 2],
     packets_read: [u64; 2],
-    /// To the child, and to the parent.
+    /// To each end.
     pub in_flight: [VecDeque<Packet>; 2],
 }
 
-/// The network between a child and its parent.
+/// The network between two nodes.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Wire {
     pub connections: Vec<Connection>,
@@ -50,6 +58,12 @@ pub(crate) struct Wire {
     pub is_old: bool,
     /// So slow that nothing arrives, although both ends take it to be up.
     pub is_crawling: bool,
+}
+
+impl End {
+    pub fn is_connected(&self) -> bool {
+        self.opened.is_some()
+    }
 }
 
 impl Wire {
@@ -74,31 +88,38 @@ impl Wire {
 }
 
 impl World {
-    /// The link's wire, and which of a connection's queues leads to `port`.
-    fn way_to(&self, port: Port) -> (usize, usize) {
-        let child = self.tree.child_of(port);
-        (child, usize::from(child != port.0))
-    }
-
     fn end(&mut self, (at, link): Port) -> &mut End {
         &mut self.processes[at].ends[link]
     }
 
     pub(super) fn has_mail(&self, port: Port) -> bool {
-        let (child, way) = self.way_to(port);
-        let mut connections = self.wires[child].connections.iter();
-        connections.any(|it| !it.in_flight[way].is_empty()) && !self.wires[child].is_crawling
+        let (wire, way) = self.tree.wire_of(port);
+        let mut connections = self.wires[wire].connections.iter();
+        connections.any(|it| !it.in_flight[way].is_empty()) && !self.wires[wire].is_crawling
     }
 
-    /// Whether an end has a dead connection to notice, or as a child has none. Dials that a parent
-    /// would refuse for ever are left out, so that a world can come to rest.
+    /// Whether an end has a dead connection to notice, or has none and would dial. Dials that would
+    /// fail for ever are left out, so that a world can come to rest.
     pub(super) fn needs_mending(&self, port: Port) -> bool {
-        let child = self.tree.child_of(port);
-        let is_willing = |(at, link): Port| self.processes[at].core.may_dial(link);
-        match self.processes[port.0].ends[port.1].serial {
-            Some(serial) => self.wires[child].is_broken(serial),
-            None if child != port.0 || self.wires[child].is_cut => false,
-            None => is_willing(port) && is_willing(self.tree.across(port)),
+        let (process, far) = (&self.processes[port.0], self.tree.across(port));
+        let (end, wire) = (
+            &process.ends[port.1],
+            &self.wires[self.tree.wire_of(port).0],
+        );
+        let dials = || match self.site(port.0) {
+            None => self.tree.uplink(port.0) == Some(port.1),
+            Some(site) => site.parent == Some(far.0) || site.peers >> far.0 & 1 == 1,
+        };
+        match end.serial {
+            // Where the tree changes, a crawling link also hides that its other end has gone.
+            Some(serial) => wire.is_broken(serial) && !(wire.is_crawling && self.sites.is_some()),
+            None if wire.is_cut || end.is_backing_off || !dials() || !self.is_running(far.0) => {
+                false
+            }
+            None => {
+                process.core.may_dial(self.far_name(port))
+                    && self.processes[far.0].core.may_connect(self.far_name(far))
+            }
         }
     }
 
@@ -109,42 +130,66 @@ impl World {
         if self.end(port).serial.is_some() {
             return self.hang_up(port);
         }
-        let wire = &mut self.wires[port.0];
+        let wire = &mut self.wires[self.tree.wire_of(port).0];
         wire.dials += 1;
         let serial = wire.dials;
         wire.connections.push(Connection {
             serial,
             is_old: wire.is_old,
+            dialler: port.0,
             ..Connection::default()
         });
-        self.end(port).serial = Some(serial);
+        let name = self.tree.member_name(self.tree.across(port).0);
+        let dial = self.processes[port.0].core.begin_dial(name);
+        (self.end(port).serial, self.end(port).dial) = (Some(serial), dial);
         self.note(|world| format!("{} dials", world.describe_port(port)));
-        self.greet(port);
+        self.greet(port, serial, false);
     }
 
-    fn greet(&mut self, port: Port) {
-        let process = &self.processes[port.0];
-        self.post(
+    fn greet(&mut self, port: Port, serial: Serial, is_refusal: bool) {
+        let (process, name) = (&self.processes[port.0], self.far_name(port));
+        let remote = Remote {
+            is_current: true,
+            knows_changes: self.has_news,
+            kept: process.core.kept(name),
+            process_id: process.incarnation,
+            address: String::new(),
+            heartbeat_ms: 0,
+            max_body_bytes: MAX_BODY_BYTES,
+            introduction: process.core.introduction(name),
+        };
+        self.post_on(
             port,
-            Packet::Hello(process.incarnation, process.core.kept(port.1)),
+            Some(serial),
+            Packet::Hello(Box::new(remote), is_refusal),
         );
     }
 
     pub(super) fn set_crawling(&mut self, port: Port, is_crawling: bool) {
-        self.wires[self.tree.child_of(port)].is_crawling = is_crawling;
+        self.wires[self.tree.wire_of(port).0].is_crawling = is_crawling;
         self.stir(Task::Receive(port));
         self.stir(Task::Receive(self.tree.across(port)));
+        if self.sites.is_some() {
+            self.stir(Task::Mend(port));
+            self.stir(Task::Mend(self.tree.across(port)));
+        }
     }
 
     pub(super) fn set_old(&mut self, port: Port, is_old: bool) {
-        self.wires[self.tree.child_of(port)].is_old = is_old;
+        self.wires[self.tree.wire_of(port).0].is_old = is_old;
         if is_old {
             self.hang_up(port);
         }
     }
 
     pub(super) fn hang_up(&mut self, port: Port) {
-        let End { serial, opened, .. } = std::mem::take(self.end(port));
+        let End {
+            serial,
+            opened,
+            is_backing_off,
+            ..
+        } = std::mem::take(self.end(port));
+        self.end(port).is_backing_off = is_backing_off;
         let Some(serial) = serial else {
             return;
         };
@@ -156,14 +201,21 @@ impl World {
         }
     }
 
+    fn port_of(&self, at: usize, opened: Opened) -> Option<Port> {
+        let ends = &self.processes[at].ends;
+        let mut places = match self.sites {
+            None => opened.link..opened.link + 1,
+            Some(_) => 0..ends.len(),
+        };
+        Some((at, places.find(|&it| ends[it].opened == Some(opened))?))
+    }
+
     pub(super) fn note_closed(&mut self, at: usize, opened: Opened) {
-        if self.end((at, opened.link)).opened == Some(opened) {
-            self.hang_up((at, opened.link));
-        }
+        (self.port_of(at, opened).into_iter()).for_each(|port| self.hang_up(port));
     }
 
     fn sever(&mut self, port: Port, serial: Serial) {
-        let wire = &mut self.wires[self.tree.child_of(port)];
+        let wire = &mut self.wires[self.tree.wire_of(port).0];
         if let Some(connection) = wire.connection(serial) {
             connection.is_broken = true;
         }
@@ -174,7 +226,7 @@ impl World {
 
     /// Loses what is in flight on a link, and lets no dial through until it is healed.
     pub(super) fn set_cut(&mut self, port: Port, is_cut: bool) {
-        let wire = &mut self.wires[self.tree.child_of(port)];
+        let wire = &mut self.wires[self.tree.wire_of(port).0];
         wire.is_cut = is_cut;
         if is_cut {
             wire.connections.clear();
@@ -185,19 +237,31 @@ impl World {
 
     /// Puts a packet on the connection that `port` is on.
     pub fn post(&mut self, port: Port, packet: Packet) {
-        let receiver = self.tree.across(port);
-        let (child, way) = self.way_to(receiver);
         let serial = self.end(port).serial;
-        if let Some(connection) = serial.and_then(|serial| self.wires[child].connection(serial)) {
+        self.post_on(port, serial, packet);
+    }
+
+    pub fn post_snapshot(&mut self, port: Port, snapshot: Snapshot) {
+        let members = self.members(port.0).clone();
+        self.post(port, Packet::Snapshot(Box::new(snapshot), members));
+    }
+
+    fn post_on(&mut self, port: Port, serial: Option<Serial>, packet: Packet) {
+        let receiver = self.tree.across(port);
+        let (wire, way) = self.tree.wire_of(receiver);
+        if let Some(connection) = serial.and_then(|serial| self.wires[wire].connection(serial)) {
             connection.in_flight[way].push_back(packet);
             self.stir(Task::Receive(receiver));
         }
     }
 
     pub(super) fn note_transmit(&mut self, at: usize, opened: Opened) {
-        let end = self.end((at, opened.link));
-        end.has_snapshot |= end.opened == Some(opened);
-        self.stir(Task::Transmit((at, opened.link)));
+        let port = self.port_of(at, opened);
+        port.into_iter()
+            .for_each(|it| self.end(it).has_snapshot = true);
+        if let Some(port) = port.or(self.sites.is_none().then_some((at, opened.link))) {
+            self.stir(Task::Transmit(port));
+        }
     }
 
     /// Sends the snapshot that the core has said it has.
@@ -208,7 +272,7 @@ impl World {
         };
         let core = &mut self.processes[port.0].core;
         let Some(Outgoing { pieces, snapshot }) = core.poll_snapshot(opened) else {
-            let is_closed = core.opened(port.1).is_none();
+            let is_closed = core.opened(opened.link).is_none();
             self.disturb(port.0);
             return is_closed.then_some(()).ok_or_else(|| self.silence(port));
         };
@@ -221,11 +285,19 @@ impl World {
         self.cases[Case::Piece as usize] += pieces.len() as u64;
         self.cases[Case::Resumed as usize] += u64::from(resumes);
         (pieces.into_iter()).for_each(|piece| self.post(port, Packet::Piece(piece)));
-        if let (Some(adverts), Some(set)) = (&mut self.adverts, &snapshot.update.reachable) {
+        let news = snapshot.news.as_ref().map(|it| &it.advert);
+        let changed = news.map(|it| it.gained.reachable.len() + it.lost.reachable.len());
+        let names = (snapshot.update.reachable.as_ref().map(|it| it.len()))
+            .or(changed.filter(|&it| it > 0));
+        if let (Some(adverts), Some(names)) = (&mut self.adverts, names) {
             adverts[port.0].0 += 1;
-            adverts[port.0].1 += set.len() as u64;
+            adverts[port.0].1 += names as u64;
         }
-        self.post(port, Packet::Snapshot(Box::new(snapshot)));
+        if let Some(bytes) = &mut self.wire_bytes {
+            let members = self.processes[port.0].core.members();
+            bytes[self.tree.wire_of(port).0] += crate::measure::weigh(&snapshot, members);
+        }
+        self.post_snapshot(port, snapshot);
         Ok(())
     }
 
@@ -243,7 +315,8 @@ impl World {
 
     /// Has `port` send its present state now, although it may be no news.
     pub fn repeat_snapshot(&mut self, port: Port) -> Result<(), Failure> {
-        if let Some(connection) = self.processes[port.0].core.expose(port.1).connection {
+        let (link, core) = (self.link_id(port), &mut self.processes[port.0].core);
+        if let Some(connection) = link.and_then(|link| core.expose(link).connection) {
             connection.is_due = true;
             self.end(port).has_snapshot = true;
         }
@@ -252,41 +325,55 @@ impl World {
 
     /// Hands `port` the next packet of one of its link's connections, old or new.
     pub(super) fn receive(&mut self, port: Port, pick: u8) -> Result<(), Failure> {
-        let (child, way) = self.way_to(port);
-        let wire = &mut self.wires[child];
-        let count = wire.connections.len();
+        let (wire, way) = self.tree.wire_of(port);
+        let connections = &mut self.wires[wire].connections;
+        let count = connections.len();
         let mut order = (0..count).map(|index| (index + usize::from(pick)) % count);
         // What is left on a dead connection tends to come late.
         let is_ready =
             |it: &Connection| !it.in_flight[way].is_empty() && (pick < 24 || !it.is_broken);
-        let Some(index) = order.find(|&it| is_ready(&wire.connections[it])) else {
+        let Some(index) = order.find(|&it| is_ready(&connections[it])) else {
             return Ok(());
         };
-        let connection = &mut wire.connections[index];
+        let connection = &mut connections[index];
         connection.packets_read[way] += 1;
         let (serial, read) = (connection.serial, connection.packets_read[way]);
         let (process, is_old) = (&self.processes[port.0], connection.is_old);
         // A socket does not outlive its process.
         let admitted = connection.admitted[way].filter(|it| it.1 == process.incarnation);
         let is_live = process.ends[port.1].serial == Some(serial);
+        let is_dialled = connection.dialler == port.0;
         match (connection.in_flight[way].pop_front(), admitted) {
-            (Some(Packet::Hello(process, kept)), _) if is_live || port.0 != child => {
-                self.admit(port, serial, process, kept, is_old);
+            (Some(Packet::Hello(mut remote, is_refusal)), _) if is_live || !is_dialled => {
+                if is_old {
+                    (remote.is_current, remote.knows_changes, remote.kept) = (false, false, None);
+                }
+                match is_refusal {
+                    true => self.take_refusal(port, &remote),
+                    false => self.admit(port, serial, *remote, is_dialled),
+                }
             }
             (Some(Packet::Piece(piece)), Some((opened, _))) => {
                 self.processes[port.0].core.observe_piece(opened, piece);
                 self.disturb(port.0);
             }
-            (Some(Packet::Snapshot(mut snapshot)), Some((opened, _))) => {
+            (Some(Packet::Snapshot(mut snapshot, theirs)), Some((opened, _))) => {
                 self.late_packets += u64::from(!is_live);
                 if is_old {
                     self.read_as_old(port.0, &mut snapshot)?;
+                }
+                if self.sites.is_some() {
+                    self.echoes.listen(&mut snapshot, &theirs);
+                    renumber(
+                        &mut snapshot,
+                        &mut translator(&mut self.processes[port.0].core, &theirs),
+                    );
                 }
                 self.observe(port, opened, *snapshot, read);
             }
             _ => self.late_packets += 1,
         }
-        self.wires[child].sweep();
+        self.wires[wire].sweep();
         Ok(())
     }
 
@@ -303,36 +390,43 @@ impl World {
         }
     }
 
-    fn admit(
-        &mut self,
-        port: Port,
-        serial: Serial,
-        process_id: u64,
-        kept: Option<Kept>,
-        is_old: bool,
-    ) {
-        let remote = Remote {
-            is_current: !is_old,
-            kept: kept.filter(|_| !is_old),
-            process_id,
-            address: String::new(),
-            heartbeat_ms: 0,
-            max_body_bytes: MAX_BODY_BYTES,
-        };
+    fn take_refusal(&mut self, port: Port, remote: &Remote) {
+        let name = self.tree.member_name(self.tree.across(port).0);
+        let _ = self.processes[port.0].core.meet(name, remote, true);
         self.disturb(port.0);
-        let process = &mut self.processes[port.0];
-        let life = process.incarnation;
-        let Ok(opened) = process.core.admit(port.1, remote) else {
-            return self.sever(port, serial);
+        self.end(port).is_backing_off = true;
+        self.hang_up(port);
+    }
+
+    fn admit(&mut self, port: Port, serial: Serial, remote: Remote, is_dialled: bool) {
+        self.disturb(port.0);
+        let (process, far) = (&mut self.processes[port.0], self.tree.across(port));
+        let (life, dial) = (process.incarnation, process.ends[port.1].dial);
+        let name = self.tree.member_name(far.0);
+        let opened = match process
+            .core
+            .admit(name, remote, dial.filter(|_| is_dialled))
+        {
+            Ok(opened) => opened,
+            Err(Obstacle::Dismissed(_)) if !is_dialled => {
+                self.meet(Case::Dismissed);
+                return self.greet(port, serial, true);
+            }
+            Err(obstacle) => {
+                let is_lasting =
+                    matches!(obstacle, Obstacle::Dismissed(_) | Obstacle::Unwelcome(_));
+                self.end(if is_dialled { port } else { far }).is_backing_off |= is_lasting;
+                return self.sever(port, serial);
+            }
         };
-        let (child, way) = self.way_to(port);
-        if port.0 != child {
+        let (wire, way) = self.tree.wire_of(port);
+        if !is_dialled {
             self.hang_up(port);
             self.end(port).serial = Some(serial);
-            self.greet(port);
+            self.greet(port, serial, false);
         }
         self.end(port).opened = Some(opened);
-        if let Some(connection) = self.wires[child].connection(serial) {
+        if let Some(connection) = self.wires[wire].connection(serial) {
             connection.admitted[way] = Some((opened, life));
         }
         self.note(|world| format!("{} is connected", world.describe_port(port)));
@@ -341,16 +435,19 @@ impl World {
 
     fn observe(&mut self, port: Port, opened: Opened, snapshot: Snapshot, packets_read: u64) {
         let is_traced = self.trace.is_some() && self.traces_views;
-        let before = is_traced.then(|| self.link(port).view.clone());
+        let view = |world: &Self| world.shown_node(port.0).state.links[port.1].view.clone();
+        let before = is_traced.then(|| view(self));
         let core = &mut self.processes[port.0].core;
         core.note_bytes_read(opened, packets_read);
         core.note_arrival(opened, &snapshot.signs);
         core.observe(opened, snapshot);
+        let stands_by = core.opened(opened.link).is_some() && core.stands_by(opened.link);
+        self.cases[Case::StandsBy as usize] += u64::from(stands_by);
         self.disturb(port.0);
-        if before.is_some_and(|before| before != self.link(port).view) {
+        if before.is_some_and(|before| before != view(self)) {
             self.note(|world| {
-                let (notation, view) = (world.notation(), &world.link(port).view);
-                let view = view.as_ref().map(|view| notation.view(view));
+                let notation = world.notation();
+                let view = view(world).map(|view| notation.view(&view));
                 let (name, neighbour) = (world.tree.name(port.0), notation.neighbour(port));
                 format!("{name} sees {neighbour}: {}", view.unwrap_or_default())
             });

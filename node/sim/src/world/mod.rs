@@ -5,12 +5,17 @@ mod actions;
 mod cases;
 mod consumers;
 mod disk;
+mod echoes;
 mod judge;
 mod ledger;
 pub(crate) mod limits;
 mod links;
+mod parts;
 mod process;
 mod producers;
+mod renumber;
+mod sites;
+mod upheaval;
 
 pub(crate) use actions::{Action, Task};
 pub use cases::Case;
@@ -19,6 +24,7 @@ pub(crate) use disk::{Mishap, Space};
 pub(crate) use links::Packet;
 pub(crate) use process::{Crash, Turn};
 pub(crate) use producers::{Load, Manner};
+pub(crate) use sites::{Change, Life, Site, Sites};
 
 use crate::notation::Notation;
 use crate::topology::{Port, Topology};
@@ -26,8 +32,8 @@ use crate::{Failure, message};
 use ledger::Ledger;
 use links::Wire;
 use process::Process;
-use snaptree_core::Limits;
-use snaptree_protocol::{Link, Node, Rule};
+use snaptree_core::{Limits, Members};
+use snaptree_protocol::{Link, LinkId, Node, Rule};
 use std::sync::Arc;
 
 /// Fresh values count up from here. Faults write smaller ones.
@@ -39,6 +45,8 @@ pub(crate) struct Setup {
     pub limits: Limits,
     pub has_stores: bool,
     pub habits: Habits,
+    /// Whether its links carry paths, rosters and reads.
+    pub has_news: bool,
 }
 
 impl Setup {
@@ -46,6 +54,7 @@ impl Setup {
         limits: limits::PLAIN,
         has_stores: false,
         habits: Habits::PLAIN,
+        has_news: true,
     };
 }
 
@@ -53,8 +62,13 @@ impl Setup {
 pub(crate) struct World {
     pub tree: Arc<Topology>,
     pub processes: Vec<Process>,
-    /// By child.
     pub wires: Vec<Wire>,
+    /// Only where the tree changes.
+    pub sites: Option<Sites>,
+    pub has_news: bool,
+    pub echoes: echoes::Echoes,
+    /// The node that has last moved a frame to EXT.
+    pub last_break: Option<usize>,
     pub has_stores: bool,
     pub habits: Habits,
     /// Whether nodes that start now know of one more member, which never comes.
@@ -76,20 +90,39 @@ pub(crate) struct World {
     pub late_packets: u64,
     /// By node, if counted: the adverts that it has sent, and the names in them.
     pub adverts: Option<Vec<(u64, u64)>>,
+    /// By wire, if counted: what its snapshots weigh.
+    pub wire_bytes: Option<Vec<u64>>,
 }
 
 impl World {
     /// Processes that have only just started.
     pub fn new(tree: Arc<Topology>, setup: Setup) -> Self {
+        Self::with_members(tree.clone(), setup, |at| tree.members(at, false))
+    }
+
+    pub fn with_members(
+        tree: Arc<Topology>,
+        setup: Setup,
+        members: impl Fn(usize) -> Members,
+    ) -> Self {
         let process = |at| {
-            let members = tree.members(at, false);
-            Process::new(members, setup.limits, setup.has_stores, setup.habits)
+            Process::new(
+                members(at),
+                tree.degree(at),
+                setup.limits,
+                setup.has_stores,
+                setup.habits,
+            )
         };
         let mut ledger = Ledger::default();
         ledger.ignores_order = setup.habits.per_channel > 1;
         Self {
             processes: (0..tree.len()).map(process).collect(),
-            wires: vec![Wire::default(); tree.len()],
+            wires: vec![Wire::default(); tree.wire_count()],
+            sites: None,
+            has_news: setup.has_news,
+            echoes: Default::default(),
+            last_break: None,
             tree,
             has_stores: setup.has_stores,
             habits: setup.habits,
@@ -106,12 +139,17 @@ impl World {
             crashes: 0,
             late_packets: 0,
             adverts: None,
+            wire_bytes: None,
         }
     }
 
     /// Processes with every link up and every route right.
     pub fn connected(tree: Arc<Topology>, setup: Setup) -> Result<Self, Failure> {
-        let mut world = Self::new(tree.clone(), setup);
+        Self::new(tree, setup).connect()
+    }
+
+    pub fn connect(self) -> Result<Self, Failure> {
+        let (tree, mut world) = (self.tree.clone(), self);
         let order = tree.preorder();
         for &at in order {
             world.apply(Action::Consume(at))?;
@@ -135,6 +173,23 @@ impl World {
 
     pub fn node(&self, at: usize) -> &Node {
         self.processes[at].core.node()
+    }
+
+    pub fn members(&self, at: usize) -> &Arc<Members> {
+        self.processes[at].core.members()
+    }
+
+    /// What the cores call the node at the other end.
+    fn far_name(&self, port: Port) -> &str {
+        self.tree.member_name(self.tree.across(port).0)
+    }
+
+    /// The number that a port's core gives that link, if it keeps an end of it.
+    fn link_id(&self, port: Port) -> Option<LinkId> {
+        match self.sites {
+            None => Some(port.1),
+            Some(_) => self.members(port.0).link(self.far_name(port)),
+        }
     }
 
     /// [`Self::planted`] must follow.
@@ -216,7 +271,7 @@ impl World {
 
     /// Whether some node waits for a heartbeat before it may `give_up` again.
     pub fn awaits_heartbeat(&self) -> bool {
-        (0..self.tree.len()).any(|at| !self.node(at).may_give_up())
+        (0..self.tree.len()).any(|at| !self.node(at).may_give_up() && self.is_running(at))
     }
 
     fn stir(&mut self, task: Task) {

@@ -10,7 +10,7 @@ use crate::notation::wrong_routes;
 use crate::topology::Port;
 use crate::{Breach, Failure};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
-use snaptree_core::{Core, Effect, Limits, Members, Recovery, Settings, Usage};
+use snaptree_core::{Core, Counters, Effect, Limits, Members, Recovery, Settings, Usage, Wiring};
 use snaptree_protocol::{Buffer, Firing, LinkId, NodeId, Rule};
 use std::sync::Arc;
 
@@ -52,10 +52,13 @@ pub(crate) struct Process {
     pub is_stalled: bool,
     /// Nobody reads its first channel.
     pub is_neglected: bool,
+    pub has_resent: bool,
     /// By link: the bundles that it has taken since its parking last had room.
     excess_bundles: Vec<u8>,
     /// `None` if it is to be measured anew, and not judged.
     pub usage: Option<Usage>,
+    /// As they were when they were last looked at: reads, forgotten links, frames taken back.
+    counted: [u64; 3],
     table_changes: u64,
     table_is_wrong: bool,
     /// Since anything last came from outside.
@@ -63,13 +66,20 @@ pub(crate) struct Process {
 }
 
 /// A core on what `disk` holds. Each has its own `seed`.
-fn start(members: Members, limits: Limits, disk: Option<&Disk>, seed: u64) -> Core {
+pub(super) fn start(
+    members: Members,
+    wiring: Option<Wiring>,
+    limits: Limits,
+    disk: Option<&Disk>,
+    seed: u64,
+) -> Core {
     let settings = Settings {
         limits,
         has_store: disk.is_some(),
         heartbeat_ms: HEARTBEAT_MS,
     };
     let mut recovery = Recovery::new(&settings, Arc::new(members));
+    wiring.iter().for_each(|wiring| recovery.rewire(wiring));
     for (key, record) in disk.into_iter().flat_map(Disk::records) {
         recovery.visit(key, Some(record));
     }
@@ -77,12 +87,18 @@ fn start(members: Members, limits: Limits, disk: Option<&Disk>, seed: u64) -> Co
 }
 
 impl Process {
-    pub fn new(members: Members, limits: Limits, has_store: bool, habits: Habits) -> Self {
+    pub fn new(
+        members: Members,
+        degree: usize,
+        limits: Limits,
+        has_store: bool,
+        habits: Habits,
+    ) -> Self {
         let (disk, seed) = (Disk::default(), members.identity().id.0.into());
         Self {
-            ends: vec![End::default(); members.identity().neighbours.len()],
-            excess_bundles: vec![0; members.identity().neighbours.len()],
-            core: start(members, limits, has_store.then_some(&disk), seed),
+            ends: vec![End::default(); degree],
+            excess_bundles: vec![0; degree],
+            core: start(members, None, limits, has_store.then_some(&disk), seed),
             disk,
             producers: Vec::new(),
             consumers: vec![Consumer::default(); CHANNELS.len() * habits.per_channel],
@@ -91,7 +107,9 @@ impl Process {
             is_dirty: true,
             is_stalled: false,
             is_neglected: false,
+            has_resent: false,
             usage: None,
+            counted: [0; 3],
             table_changes: 0,
             table_is_wrong: false,
             steps_alone: 0,
@@ -133,10 +151,50 @@ impl World {
             }
         }
         let process = &self.processes[at];
-        if process.table_changes != process.core.table_changes() {
+        if self.sites.is_some() {
+            self.count_changes(at);
+        } else if process.table_changes != process.core.table_changes() {
             self.note_table(at);
         }
         Ok(())
+    }
+
+    fn count_changes(&mut self, at: usize) {
+        let process = &mut self.processes[at];
+        let Counters {
+            answers_believed,
+            links_forgotten,
+            frames_taken_back,
+            ..
+        } = *process.core.counters();
+        let now = [answers_believed, links_forgotten, frames_taken_back];
+        let before = std::mem::replace(&mut process.counted, now);
+        for (index, case) in [Case::Believed, Case::Forgotten, Case::TakenBack]
+            .into_iter()
+            .enumerate()
+        {
+            self.cases[case as usize] += now[index].saturating_sub(before[index]);
+        }
+        // A frame that is taken back is parked whatever the bound.
+        process.usage.take_if(|_| now[2] != before[2]);
+        if now[0] > before[0] {
+            self.note(|world| {
+                let (shown, notation) = (world.shown_node(at), world.notation());
+                let loose = shown.state.links.iter().enumerate().filter(|it| !it.1.up);
+                let views = loose.filter_map(|(link, own)| {
+                    Some(format!(
+                        "{}: {}",
+                        notation.neighbour((at, link)),
+                        notation.view(own.view.as_ref()?)
+                    ))
+                });
+                format!(
+                    "{} has read {}",
+                    world.tree.name(at),
+                    Vec::from_iter(views).join("; ")
+                )
+            });
+        }
     }
 
     fn give_disk(&mut self, at: usize, job: Job) {
@@ -170,7 +228,10 @@ impl World {
         }
         // A fault can make up bundles, and invitations to send them.
         let is_past_bound = excess > Some(2) && self.ledger.ghosts_allowed == 0;
-        let overgrown = limits::overgrown(&before, &usage, core.limits(), rule, unpacked.is_some())
+        let mut limits = *core.limits();
+        // A dead letter is sent again whole.
+        limits.max_payload += usize::from(process.has_resent) * limits::MAX_FRAME_COST_BYTES;
+        let overgrown = limits::overgrown(&before, &usage, &limits, rule, unpacked.is_some())
             .or(is_past_bound.then_some("parking"))
             .or((usage.fetched_runs > most_runs).then_some("read-ahead"));
         overgrown.map_or(Ok(()), |queue| {
@@ -180,6 +241,9 @@ impl World {
     }
 
     pub(super) fn note_table(&mut self, at: usize) {
+        if self.sites.is_some() {
+            return;
+        }
         let process = &mut self.processes[at];
         process.table_changes = process.core.table_changes();
         let is_wrong = wrong_routes(&self.tree, process.core.node())
@@ -226,15 +290,20 @@ impl World {
         }
         let evicted = in_ext.filter(|_| firing.is_some_and(|it| it.rule == Rule::Evict));
         let mut evicted = evicted.iter().flat_map(|it| message::in_body(&it.body));
-        match evicted.find(|&message| message != GHOST) {
+        match evicted.find(|&it| it != GHOST && !self.may_evict(it)) {
             Some(valid) => Err(self.wronged(at, valid, Breach::Evicted)),
             None => Ok(firing),
         }
     }
 
+    /// After a removal by force it must be listed as in doubt, which the ending checks.
+    fn may_evict(&self, message: message::MessageId) -> bool {
+        self.ledger.is_exposed(message) || self.sites.as_ref().is_some_and(|it| it.has_forced)
+    }
+
     fn after_step(&mut self, at: usize, firing: Firing) -> Result<(), Failure> {
         self.firings[firing.rule as usize] += 1;
-        self.note(|world| world.notation().firing(world.node(at), firing));
+        self.note(|world| world.describe_firing(at, firing));
         let process = &mut self.processes[at];
         process.is_dirty = true;
         process.steps_alone += 1;
@@ -247,10 +316,11 @@ impl World {
             (Rule::Generate | Rule::Forward | Rule::TurnBack | Rule::Unpark, Buffer::Out(link)) => {
                 self.note_generated((at, link))?;
             }
+            (Rule::BreakFullCycle | Rule::BreakSubCycle, _) => self.last_break = Some(at),
             (Rule::Discard | Rule::Evict | Rule::EraseUnsendable, _) => {
                 self.ledger.ghosts_dropped += 1;
                 // A crash may bring a dropped ghost back.
-                let dropped = if self.has_stores {
+                let dropped = if self.has_stores || self.sites.is_some() {
                     0
                 } else {
                     self.ledger.ghosts_dropped
@@ -290,7 +360,10 @@ impl World {
         let Some((buffer, rule)) = process.core.node().buffers().find_map(rule_of) else {
             return Ok(());
         };
-        let buffer = self.notation().buffer(at, buffer);
+        let buffer = match self.sites {
+            None => self.notation().buffer(at, buffer),
+            Some(_) => self.tree.name(at).to_owned(),
+        };
         let detail = format!("{rule} is enabled at {buffer}, and the agenda is empty");
         Err(Breach::MissedWake.because(detail))
     }
@@ -298,14 +371,18 @@ impl World {
     /// As the daemon does, it takes another turn only if the core says that it has work.
     pub(super) fn end_turn(&mut self, at: usize) {
         let process = &mut self.processes[at];
-        process.core.end_turn();
+        process.core.end_turn(&mut || {
+            self.last_fresh += 1;
+            self.last_fresh
+        });
         (process.is_dirty, process.is_awake) = (process.core.has_work(), process.core.has_work());
         self.stir(Task::Run(at));
         self.stir(Task::Timer(at));
         // A node dials, and its senders go on, only while its store works.
         self.stir(Task::Produce(at));
         for port in (0..self.tree.degree(at)).map(|link| (at, link)) {
-            if self.processes[at].core.opened(port.1).is_none() {
+            let link = self.link_id(port);
+            if link.is_none_or(|link| self.processes[at].core.opened(link).is_none()) {
                 self.stir(Task::Mend(port));
                 self.stir(Task::Mend(self.tree.across(port)));
             }
@@ -321,6 +398,9 @@ impl World {
             false => core.deadline(),
         });
         core.handle_timeout();
+        for end in self.processes[at].ends.iter_mut().filter(|_| is_heartbeat) {
+            end.is_backing_off = false;
+        }
         self.cases[Case::PacedGiveUp as usize] += u64::from(was_paced && is_heartbeat);
         self.disturb(at);
     }
@@ -343,14 +423,15 @@ impl World {
         self.drop_producers(at);
         self.drop_consumers(at);
         (0..self.tree.degree(at)).for_each(|link| self.hang_up((at, link)));
-        let members = self.tree.members(at, self.has_absentee);
+        let (members, wiring) = self.configuration(at);
         let process = &mut self.processes[at];
         process.disk.interrupt(crash.lands, crash.is_power_cut);
         let other = |seed: u32| limits::draw(&mut SmallRng::seed_from_u64(seed.into()));
         let limits = crash.limits_seed.map_or(*process.core.limits(), other);
         process.incarnation += 1;
         let seed = process.incarnation << 32 | at as u64;
-        process.core = start(members, limits, Some(&process.disk), seed);
+        process.core = start(members, wiring, limits, Some(&process.disk), seed);
+        process.counted = [0; 3];
         process.usage = None;
         process.excess_bundles.fill(0);
         self.note_table(at);

@@ -209,6 +209,17 @@ impl World {
         self.disturb(at);
     }
 
+    /// They give up all that has not been accepted, since their keys are gone with the store.
+    pub(super) fn abandon_producers(&mut self, at: usize) {
+        for producer in std::mem::take(&mut self.processes[at].producers) {
+            let unanswered = producer.unanswered.into_iter().map(|it| it.1);
+            let batches = producer.backlog.into_iter().chain(unanswered);
+            batches
+                .flatten()
+                .for_each(|it| self.ledger.doubt(it, false));
+        }
+    }
+
     fn retry(&mut self, at: usize, index: usize, batch: Vec<MessageId>) {
         if !batch.is_empty() {
             self.processes[at].producers[index]

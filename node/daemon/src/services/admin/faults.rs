@@ -9,13 +9,30 @@ use snaptree_protocol::NodeId;
 use snaptree_protocol::fault::{self, Targets};
 use tonic::Status;
 
-pub fn corrupt(core: &mut Core, seed: u64, targets: Targets, channel: &str) -> CorruptResponse {
+/// What a fault reaches.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reach {
+    of_rules: Targets,
+    paths: bool,
+    reads: bool,
+}
+
+pub fn corrupt(core: &mut Core, seed: u64, targets: Reach, channel: &str) -> CorruptResponse {
     tracing::warn!(seed, ?targets, "corrupting the protocol state");
     let members = core.members().clone();
     // One seed for a whole tree should not give every node the same faults.
-    let mut rng = StdRng::seed_from_u64(seed ^ u64::from(members.identity().id.0).rotate_right(16));
+    let place = members
+        .names()
+        .partition_point(|&it| it < members.own_name()) as u64;
+    let mut rng = StdRng::seed_from_u64(seed ^ place.rotate_right(16));
     let mut ghost = |destination, rng: &mut StdRng| ghost_body(&members, destination, channel, rng);
-    fault::corrupt(core.tamper(), targets, &mut rng, &mut ghost);
+    fault::corrupt(core.tamper(), targets.of_rules, &mut rng, &mut ghost);
+    if targets.paths {
+        core.corrupt_paths(&mut || rng.random());
+    }
+    if targets.reads {
+        core.corrupt_reads(&mut || rng.random());
+    }
     CorruptResponse {
         frames: core.node().frames().count() as u32,
         marks: core.node().marks().count() as u32,
@@ -23,13 +40,13 @@ pub fn corrupt(core: &mut Core, seed: u64, targets: Targets, channel: &str) -> C
     }
 }
 
-pub fn targets(asked: &[i32]) -> Result<Targets, Status> {
-    let mut targets = if asked.is_empty() {
-        Targets::ALL
-    } else {
-        Targets::default()
-    };
+pub fn targets(asked: &[i32]) -> Result<Reach, Status> {
+    let mut reach = Reach::default();
+    if asked.is_empty() {
+        (reach.of_rules, reach.paths, reach.reads) = (Targets::ALL, true, true);
+    }
     for &target in asked {
+        let targets = &mut reach.of_rules;
         *match Target::try_from(target).unwrap_or_default() {
             Target::Buffers => &mut targets.buffers,
             Target::Ext => &mut targets.ext,
@@ -37,6 +54,8 @@ pub fn targets(asked: &[i32]) -> Result<Targets, Status> {
             Target::Views => &mut targets.views,
             Target::Routes => &mut targets.routes,
             Target::Pointers => &mut targets.pointers,
+            Target::Paths => &mut reach.paths,
+            Target::Reads => &mut reach.reads,
             Target::Unspecified => {
                 return Err(Status::invalid_argument(format!(
                     "{target} is not a target"
@@ -44,12 +63,12 @@ pub fn targets(asked: &[i32]) -> Result<Targets, Status> {
             }
         } = true;
     }
-    Ok(targets)
+    Ok(reach)
 }
 
 /// Mostly a batch like any other, which will be delivered; now and then one with a flipped bit.
 fn ghost_body(members: &Members, destination: NodeId, channel: &str, rng: &mut StdRng) -> Bytes {
-    let source = NodeId(rng.random_range(0..members.names().len() as u32));
+    let source = NodeId(rng.random_range(0..members.identity().member_count as u32));
     let header = Header {
         destination: members.name(destination),
         source: members.name(source),

@@ -1,11 +1,13 @@
-//! `Admin`: status, faults and queues.
+//! `Admin`: status, faults, queues and the roster.
 
 mod faults;
 mod queues;
+mod roster;
 
 use super::status::Reporter;
 use super::{check_channel, confirm, stopping, until_shutdown};
 use crate::members::{not_a_member, not_a_neighbour};
+use crate::reload;
 use crate::shell::{Handle, Shell, Watcher};
 use crate::wire::{Decoder, Detail, Encoder};
 use futures_util::stream;
@@ -14,6 +16,7 @@ use snaptree_proto::v1::admin_server::{Admin, AdminServer};
 use snaptree_proto::v1::{self as pb, LinkAction};
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 use tonic::codegen::BoxStream;
 use tonic::{Request, Response, Status};
@@ -30,28 +33,42 @@ type Reply<T> = Result<Response<T>, Status>;
 pub struct Service {
     shell: Handle,
     reporter: Reporter,
-    members: Arc<Members>,
+    reloads: mpsc::Sender<reload::Request>,
     shutdown: CancellationToken,
 }
 
-pub fn server(reporter: Reporter, shutdown: CancellationToken) -> AdminServer<Service> {
+pub fn server(
+    reporter: Reporter,
+    reloads: mpsc::Sender<reload::Request>,
+    shutdown: CancellationToken,
+) -> AdminServer<Service> {
     let shell = reporter.shell.clone();
-    let (members, limits) = shell.peek(|it| (it.core.members().clone(), *it.core.limits()));
+    let (wiring, limits) = (
+        reporter.live.config().wiring(),
+        shell.peek(|it| *it.core.limits()),
+    );
     // Every buffer and view may hold a frame.
-    let frames = 3 * members.identity().neighbours.len() + 1;
-    let state_bytes = frames * limits.max_body_bytes() + (4 << 20);
+    let frames = 3 * shell.peek(|it| it.core.node().degree()) + 1;
+    let state_bytes = match wiring.admits_any {
+        true => MAX_STATE_BYTES,
+        false => frames * limits.max_body_bytes() + (4 << 20),
+    };
     let service = Service {
         shell,
         reporter,
-        members,
+        reloads,
         shutdown,
     };
     AdminServer::new(service).max_decoding_message_size(state_bytes.min(MAX_STATE_BYTES))
 }
 
 impl Service {
+    fn members(&self) -> Arc<Members> {
+        self.shell.peek(|shell| shell.core.members().clone())
+    }
+
     fn inject<T>(&self, fault: impl FnOnce(&mut Shell) -> T) -> Result<T, Status> {
-        match self.reporter.config.admin.faults.unwrap_or(true) {
+        match self.reporter.live.config().admin.faults.unwrap_or(true) {
             true => Ok(self.shell.change(fault)),
             false => Err(Status::permission_denied(
                 "fault injection is switched off here (admin.faults = false)",
@@ -111,7 +128,7 @@ impl Admin for Service {
 
     async fn get_state(&self, _: Request<pb::GetStateRequest>) -> Reply<pb::ProtocolState> {
         let encoder = Encoder {
-            members: &self.members,
+            members: &self.members(),
             detail: Detail::BodyAndSummary,
         };
         let state = self.shell.peek(|shell| encoder.state(shell.core.node()));
@@ -130,7 +147,7 @@ impl Admin for Service {
         self.inject_and_store(|Shell { core, .. }| {
             let state =
                 state.ok_or_else(|| Status::invalid_argument("the request has no state"))?;
-            let decoder = Decoder::strict(&self.members, core.limits().max_body_bytes());
+            let decoder = Decoder::strict(core.members(), core.limits().max_body_bytes());
             let planted = decoder.planted(core.node(), state);
             *core.tamper() = planted.map_err(Status::invalid_argument)?;
             core.hold_routes(hold);
@@ -169,9 +186,10 @@ impl Admin for Service {
 
     async fn set_link(&self, request: Request<pb::SetLinkRequest>) -> Reply<pb::SetLinkResponse> {
         let request = request.get_ref();
-        let link = self.members.link(&request.neighbour);
-        let link = link
-            .ok_or_else(|| Status::not_found(not_a_neighbour(&self.members, &request.neighbour)))?;
+        let members = self.members();
+        let link = members.link(&request.neighbour);
+        let link =
+            link.ok_or_else(|| Status::not_found(not_a_neighbour(&members, &request.neighbour)))?;
         let delay_ms = at_most("delay_ms", request.delay_ms, MAX_DELAY_MS)?;
         match request.action() {
             LinkAction::Cut => self.inject(|shell| shell.core.cut(link))?,
@@ -242,8 +260,9 @@ impl Admin for Service {
 
     async fn resend(&self, request: Request<pb::ResendRequest>) -> Reply<pb::ResendResponse> {
         let pb::ResendRequest { key, to } = request.into_inner();
-        let unknown = || Status::not_found(not_a_member(&self.members, &to));
-        let to = (!to.is_empty()).then(|| self.members.id(&to).ok_or_else(unknown));
+        let members = self.members();
+        let unknown = || Status::not_found(not_a_member(&members, &to));
+        let to = (!to.is_empty()).then(|| members.id(&to).ok_or_else(unknown));
         let to = to.transpose()?;
         let (report, stored) = self.shell.change(|shell| shell.resend(key.as_deref(), to));
         let report = report.await.map_err(|_| stopping())?;
@@ -254,5 +273,36 @@ impl Admin for Service {
             for_non_members: report.for_non_members,
             unreadable: report.unreadable,
         }))
+    }
+
+    async fn reload(&self, _: Request<pb::ReloadRequest>) -> Reply<pb::ReloadResponse> {
+        let (reply, outcome) = oneshot::channel();
+        self.reloads.send(reply).await.map_err(|_| stopping())?;
+        let outcome = outcome.await.map_err(|_| stopping())?;
+        let needs_restart = outcome.map_err(Status::failed_precondition)?;
+        Ok(Response::new(pb::ReloadResponse { needs_restart }))
+    }
+
+    async fn add_member(
+        &self,
+        request: Request<pb::AddMemberRequest>,
+    ) -> Reply<pb::AddMemberResponse> {
+        roster::add(&self.shell, &request.get_ref().name)
+            .await
+            .map(Response::new)
+    }
+
+    async fn remove_member(
+        &self,
+        request: Request<pb::RemoveMemberRequest>,
+    ) -> Reply<pb::RemoveMemberResponse> {
+        roster::remove(&self.shell, &request.get_ref().name).await?;
+        Ok(Response::new(pb::RemoveMemberResponse {}))
+    }
+
+    async fn leave(&self, request: Request<pb::LeaveRequest>) -> Reply<pb::LeaveResponse> {
+        roster::leave(&self.shell, !request.get_ref().cancel)
+            .await
+            .map(Response::new)
     }
 }

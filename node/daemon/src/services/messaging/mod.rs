@@ -4,13 +4,14 @@ mod receive;
 mod results;
 mod send;
 
-use crate::config::Config;
+use crate::live::Live;
 use crate::shell::Handle;
 use crate::transport::{Account, grpc_response};
 use futures_util::FutureExt;
 use results::Explainer;
 use snaptree_proto::codec::Codec;
 use snaptree_proto::framing::Inbound;
+use snaptree_proto::v1::{ListMembersRequest, ListMembersResponse, Member};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -18,28 +19,46 @@ use tokio_util::sync::CancellationToken;
 use tonic::body::Body;
 use tonic::codegen::{BoxFuture, http};
 use tonic::server::{Grpc, NamedService};
-use tonic::{Code, Status};
+use tonic::{Code, Request, Response, Status};
 use tower::service_fn;
 
 #[derive(Clone)]
 pub struct Service {
     shell: Handle,
     explainer: Arc<Explainer>,
-    max_payload: usize,
-    max_request_bytes: usize,
+    live: Live,
     shutdown: CancellationToken,
 }
 
 impl Service {
-    pub fn new(config: &Config, shell: Handle, shutdown: CancellationToken) -> Self {
-        let members = shell.peek(|shell| shell.core.members().clone());
+    pub fn new(live: Live, shell: Handle, shutdown: CancellationToken) -> Self {
         Self {
+            explainer: Arc::new(Explainer::new(shell.clone())),
             shell,
-            explainer: Arc::new(Explainer::new(members, config.max_payload)),
-            max_payload: config.max_payload,
-            max_request_bytes: config.max_request_bytes(),
+            live,
             shutdown,
         }
+    }
+
+    async fn list_members(
+        &self,
+        request: Request<ListMembersRequest>,
+    ) -> Result<Response<ListMembersResponse>, Status> {
+        let (roster, members) =
+            (self.shell).peek(|it| (it.core.roster(), it.core.members().clone()));
+        let listed = roster.into_iter().map(|it| Member {
+            name: it.name,
+            reachable: it.is_reachable,
+            leaving: it.standing.is_leaving(),
+            removed: !it.standing.is_member(),
+            counter: it.standing.counter,
+        });
+        Ok(Response::new(ListMembersResponse {
+            members: (listed.filter(|it| !it.removed || request.get_ref().include_removed))
+                .collect(),
+            node: members.own_name().to_owned(),
+            pinned: members.is_pinned(),
+        }))
     }
 
     /// A request that is far too large is refused before it is read, as `OUT_OF_RANGE` and with
@@ -52,7 +71,7 @@ impl Service {
         let sizes = status.message().trim_start_matches(tonics_words);
         Status::invalid_argument(format!(
             "the request is too large ({sizes}); max_payload is {}",
-            self.max_payload
+            self.live.config().max_payload
         ))
     }
 
@@ -63,7 +82,7 @@ impl Service {
         }
         let account = request.extensions().get::<Account>().cloned();
         let account = account.ok_or_else(|| Status::internal("the call is not metered"))?;
-        let batches = Inbound::new(request.into_body(), self.max_request_bytes);
+        let batches = Inbound::new(request.into_body(), self.live.config().max_request_bytes());
         Ok(grpc_response(self.send_stream(batches, account)))
     }
 }
@@ -86,7 +105,7 @@ impl tower::Service<http::Request<Body>> for Service {
         macro_rules! serve {
             ($shape:ident, $method:ident) => {
                 async move {
-                    let limit = service.max_request_bytes;
+                    let limit = service.live.config().max_request_bytes();
                     let mut grpc = Grpc::new(Codec::default()).max_decoding_message_size(limit);
                     let response = grpc
                         .$shape(service_fn(|request| service.$method(request)), request)
@@ -104,6 +123,7 @@ impl tower::Service<http::Request<Body>> for Service {
             Some("Send") => return serve!(unary, send),
             Some("Receive") => return serve!(server_streaming, receive),
             Some("Ack") => return serve!(unary, ack),
+            Some("ListMembers") => return serve!(unary, list_members),
             Some("SendStream") => service.open_stream(request),
             _ => Err(Status::unimplemented("Messaging has no such method")),
         };

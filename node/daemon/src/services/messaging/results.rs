@@ -1,13 +1,14 @@
 //! Puts the core's verdicts on requests into words.
 
 use crate::members;
+use crate::shell::Handle;
 use parking_lot::Mutex;
 use snaptree_core::batch::MAX_CHANNEL_BYTES;
 use snaptree_core::{MAX_KEY_BYTES, Members, Outcome, Refusal, Verdict};
 use snaptree_proto::sending::{put_accepted, put_repeated};
 use snaptree_proto::v1::SendResult;
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use tonic::Code;
 
 /// After this much, a reply's errors are a word or two, so that it stays well under 4 MiB.
@@ -15,17 +16,18 @@ const MAX_ERROR_BYTES: usize = 64 << 10;
 const MAX_REMEMBERED_NAMES: usize = 16;
 
 pub struct Explainer {
-    members: Arc<Members>,
-    max_payload: usize,
+    shell: Handle,
     /// Finding the near matches of a name is slow, and a slip tends to be repeated.
-    unknown_names: Mutex<VecDeque<(Arc<str>, String)>>,
+    unknown_names: Mutex<VecDeque<Unknown>>,
 }
 
+/// A name, and what was said of it under that roster.
+type Unknown = (Arc<str>, Weak<Members>, String);
+
 impl Explainer {
-    pub fn new(members: Arc<Members>, max_payload: usize) -> Self {
+    pub fn new(shell: Handle) -> Self {
         Self {
-            members,
-            max_payload,
+            shell,
             unknown_names: Mutex::default(),
         }
     }
@@ -70,7 +72,8 @@ impl Explainer {
             Refusal::NotAMember(Some(name)) => self.not_a_member(name),
             Refusal::NotAMember(None) => "the destination is not a member of this tree".to_owned(),
             Refusal::PayloadTooLong(size) => {
-                too_long("payload", size, "max_payload", self.max_payload)
+                let most = self.shell.peek(|shell| shell.core.limits().max_payload);
+                too_long("payload", size, "max_payload", most)
             }
             Refusal::ChannelTooLong(size) => {
                 too_long("channel", size, "the most", MAX_CHANNEL_BYTES)
@@ -78,7 +81,12 @@ impl Explainer {
             Refusal::KeyTooLong(size) => {
                 too_long("idempotency key", size, "the most", MAX_KEY_BYTES)
             }
-            Refusal::NoRoom(why) => why.to_string(),
+            Refusal::NoRoster => {
+                "this node has not yet learnt who the members are, so nothing was sent; \
+                 it does once a neighbour is linked"
+                    .to_owned()
+            }
+            Refusal::NoRoom(why) | Refusal::Departing(why) => why.to_string(),
             Refusal::NotStored(error) => format!("the message cannot be stored: {error}"),
             Refusal::InDoubt(error) => format!(
                 "the message may or may not have been stored, so send it again only with the same \
@@ -89,11 +97,16 @@ impl Explainer {
 
     fn not_a_member(&self, name: &Arc<str>) -> String {
         let mut known = self.unknown_names.lock();
-        if let Some((_, error)) = known.iter().find(|(known, _)| known == name) {
+        let members = self.shell.peek(|shell| shell.core.members().clone());
+        let roster = Arc::downgrade(&members);
+        if let Some((.., error)) = known
+            .iter()
+            .find(|it| it.0 == *name && it.1.ptr_eq(&roster))
+        {
             return error.clone();
         }
-        let error = members::not_a_member(&self.members, name);
-        known.push_front((name.clone(), error.clone()));
+        let error = members::not_a_member(&members, name);
+        known.push_front((name.clone(), roster, error.clone()));
         known.truncate(MAX_REMEMBERED_NAMES);
         error
     }
@@ -103,6 +116,8 @@ impl Explainer {
 pub fn classify(refusal: &Refusal) -> (Code, &'static str) {
     match refusal {
         Refusal::NotAMember(_) => (Code::NotFound, "not a member"),
+        Refusal::NoRoster => (Code::Unavailable, "no roster yet"),
+        Refusal::Departing(_) => (Code::FailedPrecondition, "leaving"),
         Refusal::PayloadTooLong(_) => (Code::InvalidArgument, "payload too long"),
         Refusal::ChannelTooLong(_) => (Code::InvalidArgument, "channel too long"),
         Refusal::KeyTooLong(_) => (Code::InvalidArgument, "key too long"),

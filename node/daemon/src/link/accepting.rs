@@ -1,4 +1,4 @@
-//! The parent's side: it checks a child's greeting, retires the old connection, and then answers.
+//! The side that is dialled: it checks the greeting, retires the old connection, and then answers.
 
 use super::{EXCHANGE_PATH, Inbound, Links, MAX_HELLO_BYTES, frames, unwrap_message};
 use crate::shell::{Closed, Shell};
@@ -8,7 +8,6 @@ use hyper::body::Frame;
 use snaptree_core::{Obstacle, Opened, Remote, quoted};
 use snaptree_proto::framing;
 use snaptree_proto::v1::{Hello, link_message::Kind};
-use snaptree_protocol::LinkId;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::timeout;
@@ -25,7 +24,7 @@ impl Links {
         let exchange = move |axum::Extension(peer): axum::Extension<Peer>,
                              request: Request<axum::body::Body>| async move {
             links
-                .exchange(&peer, Body::new(request.into_body()))
+                .exchange(&peer, Body::new(request.into_body()), &refusals)
                 .await
                 .unwrap_or_else(|status| {
                     refusals.log(peer.address, status.message());
@@ -38,15 +37,35 @@ impl Links {
             .into()
     }
 
-    async fn exchange(self, peer: &Peer, body: Body) -> Result<Response<Body>, Status> {
+    async fn exchange(
+        self,
+        peer: &Peer,
+        body: Body,
+        refusals: &Refusals,
+    ) -> Result<Response<Body>, Status> {
         let mut inbound = Inbound::new(body, MAX_HELLO_BYTES);
-        let (hello, (opened, closed)) = self.welcome(peer, &mut inbound).await?;
+        let hello = self.read_greeting(peer, &mut inbound).await?;
+        let (name, address, ip) = (&hello.sender, quoted(&hello.address), peer.address.ip());
+        let remote = self.remote(&hello, format!("{address} (connected from {ip})"));
+        let remote = remote.map_err(|why| {
+            self.note_down(name, &why);
+            Status::failed_precondition(why)
+        })?;
+        inbound.max_message_bytes = self.max_snapshot_bytes(&remote);
+        let (opened, closed) = match self.admit(name, &remote, peer).await? {
+            Ok(admitted) => admitted,
+            Err(why) => {
+                refusals.log(peer.address, &why);
+                return Ok(self.dismiss(name, why).await);
+            }
+        };
         let messages =
-            stream::iter([self.greeting(opened.link)]).chain(self.snapshots(opened, &hello));
+            stream::iter([self.greeting(name, "")]).chain(self.snapshots(opened, &hello));
+        let own = self.live.config().name.clone();
         let listening = tokio::spawn(async move { self.listen(opened, closed, inbound).await });
-        let farewell = async {
+        let farewell = async move {
             let reason = listening.await.unwrap_or_default();
-            let status = Status::aborted(format!("the parent ended the connection: {reason}"));
+            let status = Status::aborted(format!("{own} ended the connection: {reason}"));
             Frame::trailers(framing::trailers(&status))
         };
         Ok(grpc_response(
@@ -54,12 +73,16 @@ impl Links {
         ))
     }
 
-    async fn welcome(
-        &self,
-        peer: &Peer,
-        inbound: &mut Inbound,
-    ) -> Result<(Hello, (Opened, Closed)), Status> {
-        let patience = Duration::from_millis(self.config.links.handshake_timeout_ms.into());
+    /// The greeting tells a node that has been removed, or has left, that this one has stored that.
+    async fn dismiss(&self, name: &str, why: String) -> Response<Body> {
+        let _ = timeout(PROBE_WAIT, self.shell.change(Shell::all_stored)).await;
+        let greeting = frames(stream::iter([self.greeting(name, &why)]));
+        let end = Frame::trailers(framing::trailers(&Status::permission_denied(why)));
+        grpc_response(greeting.chain(stream::iter([end])))
+    }
+
+    async fn read_greeting(&self, peer: &Peer, inbound: &mut Inbound) -> Result<Hello, Status> {
+        let patience = Duration::from_millis(self.live.config().links.handshake_timeout_ms.into());
         let first = peer
             .bytes_read
             .while_growing(patience, inbound.message())
@@ -72,41 +95,27 @@ impl Links {
         };
         peer.check_name(&hello.sender)
             .map_err(Status::permission_denied)?;
-        let link = self
-            .members
-            .link(&hello.sender)
-            .filter(|_| self.config.children.contains(&hello.sender));
-        if let Err(why) = self.check_greeting(&hello) {
-            link.into_iter()
-                .for_each(|link| self.shell.peek(|shell| shell.core.note_down(link, &why)));
-            return Err(Status::failed_precondition(why));
-        }
-        let Some(link) = link else {
-            let (them, us) = (quoted(&hello.sender), quoted(&self.config.name));
-            return Err(Status::failed_precondition(format!(
-                "{them} is not among the children of {us}"
-            )));
-        };
-        let (address, ip) = (quoted(&hello.address), peer.address.ip());
-        let remote = self.remote(&hello, format!("{address} (connected from {ip})"));
-        inbound.max_message_bytes = self.max_snapshot_bytes(remote.max_body_bytes);
-        Ok((hello, self.admit_child(link, &remote, peer).await?))
+        Ok(hello)
     }
 
-    async fn admit_child(
+    /// The inner error says why the roster keeps the two apart.
+    async fn admit(
         &self,
-        link: LinkId,
+        name: &str,
         remote: &Remote,
         peer: &Peer,
-    ) -> Result<(Opened, Closed), Status> {
-        if !self.shell.peek(|shell| shell.core.may_dial(link)) {
+    ) -> Result<Result<(Opened, Closed), String>, Status> {
+        if !self.shell.peek(|shell| shell.core.may_connect(name)) {
             // This node may only just have started, with its first commit still under way.
             let _ = timeout(PROBE_WAIT, self.shell.change(Shell::all_stored)).await;
         }
         loop {
-            let admitted = (self.shell).change(|shell| shell.admit(link, remote, &peer.bytes_read));
+            let admitted =
+                (self.shell).change(|shell| shell.admit(name, remote, None, &peer.bytes_read));
             let (holder, address) = match admitted {
-                Ok(admitted) => return Ok(admitted),
+                Ok(admitted) => return Ok(Ok(admitted)),
+                Err(Obstacle::Dismissed(why)) => return Ok(Err(why)),
+                Err(Obstacle::Unwelcome(why)) => return Err(Status::failed_precondition(why)),
                 Err(Obstacle::Taken(holder, address)) => (holder, address),
                 Err(Obstacle::Refused(why)) => return Err(Status::unavailable(why)),
             };
@@ -115,11 +124,11 @@ impl Links {
             match timeout(PROBE_WAIT, is_alive).await {
                 Ok(None) => {}
                 Ok(Some(())) => {
-                    let (name, second) = (self.members.neighbour(link), &remote.address);
+                    let second = &remote.address;
                     let report = format!(
                         "two running nodes are named {name}: {address} holds the link, and {second} is refused"
                     );
-                    (self.shell).peek(|shell| shell.core.note_twin(link, report.clone()));
+                    (self.shell).peek(|shell| shell.core.note_twin(holder.link, report.clone()));
                     return Err(Status::already_exists(report));
                 }
                 Err(_) => {
