@@ -17,7 +17,7 @@ x-server: &server
 
 x-node: &node
   <<: *server
-  command: [node, --config, /dev/null]
+  command: [node, --config, /var/lib/snaptree/members.toml]
   healthcheck:
     test: [CMD, snaptree, status, --address, "127.0.0.1:7400", --ready]
     interval: 5s
@@ -27,7 +27,7 @@ x-node: &node
 # Links use mutual TLS, and Admin needs its token. Clients speak plaintext, on 127.0.0.1 only.
 x-settings: &settings
   SNAPTREE_CLUSTER: "snaptree"
-  SNAPTREE_MEMBERS: "n0,n1,n2,n3,n4,n5,n6"
+  SNAPTREE_CHILDREN: "*"
   SNAPTREE_STORAGE: "sync"
   SNAPTREE_DATA_DIR: "/var/lib/snaptree/data"
   SNAPTREE_MESSAGING__LISTEN: "0.0.0.0:7400"
@@ -72,7 +72,6 @@ services:
     environment:
       <<: *settings
       SNAPTREE_NAME: "n0"
-      SNAPTREE_CHILDREN: "n1,n2"
     ports:
       - "127.0.0.1:7400:7400" # messaging
       - "127.0.0.1:7401:7401" # admin
@@ -88,7 +87,6 @@ services:
       SNAPTREE_NAME: "n1"
       SNAPTREE_PARENT__NAME: "n0"
       SNAPTREE_PARENT__ADDRESS: "snaptree-n0:7402"
-      SNAPTREE_CHILDREN: "n3,n4"
     ports:
       - "127.0.0.1:7410:7400" # messaging
       - "127.0.0.1:7411:7401" # admin
@@ -104,7 +102,6 @@ services:
       SNAPTREE_NAME: "n2"
       SNAPTREE_PARENT__NAME: "n0"
       SNAPTREE_PARENT__ADDRESS: "snaptree-n0:7402"
-      SNAPTREE_CHILDREN: "n5,n6"
     ports:
       - "127.0.0.1:7420:7400" # messaging
       - "127.0.0.1:7421:7401" # admin
@@ -193,7 +190,8 @@ volumes:
   "n5":
   "n6":
 
-# edge-N joins N to the host and the dashboard; link-N joins N to its parent.
+# edge-N joins N to the host, the dashboard and nodes that were added under it later;
+# link-N joins N to its parent, and spare-K the ends of a spare link.
 networks:
   edge-n0: {ipam: {config: [{subnet: 10.213.0.0/28}]}}
   edge-n1: {ipam: {config: [{subnet: 10.213.0.16/28}]}}
@@ -208,3 +206,6 @@ networks:
   link-n4: {internal: true, ipam: {config: [{subnet: 10.213.0.160/28}]}}
   link-n5: {internal: true, ipam: {config: [{subnet: 10.213.0.176/28}]}}
   link-n6: {internal: true, ipam: {config: [{subnet: 10.213.0.192/28}]}}
+
+# The next `snaptree deploy compose` reads this, so as to replace no node needlessly.
+# layout: {"nodes":["n0","n1","n2","n3","n4","n5","n6"],"founders":7,"links":[[0,1],[0,2],[1,3],[1,4],[2,5],[2,6]]}

@@ -43,7 +43,7 @@ def open_page(
     with ExitStack() as cleanup:
 
         def start(tree: str) -> Page:
-            cluster.run("up", "--tree", tree, "--detach")
+            cluster.run("up", "--tree", tree, "--mesh", "--detach")
             cleanup.callback(cluster.run, "down")
             command = cluster.command("dashboard", "--listen", "127.0.0.1:0")
             server = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)

@@ -210,6 +210,54 @@ def a_container_comes_back_at_a_new_address() -> None:
     assert compose("exec", "-T", "dashboard", "cat", "admin.token") == token()
 
 
+def a_site_joins_moves_and_leaves_as_the_manual_says() -> None:
+    marked = r"<!-- tests/compose/run: depot -->\n```sh\n(.*?)```"
+    blocks = re.findall(marked, Path("docs/changes.md").read_text(), re.DOTALL)
+    started = [inspect(node)["State"]["StartedAt"] for node in ALL]
+    try:
+        with exactly_once(ALL) as ledger, ledger.load():
+            printed = run("timeout", "180", "bash", "-euo", "pipefail", "-c", "".join(blocks))
+    finally:
+        for kind in ["container", "volume"]:
+            subprocess.run(["docker", kind, "rm", "--force", f"{PROJECT}-depot"], check=False, capture_output=True)
+    lines = printed.splitlines()
+    assert lines.count("hello") == lines.count("again") == 1, printed
+    assert "depot has left" in printed, printed
+    assert started == [inspect(node)["State"]["StartedAt"] for node in ALL]
+
+
+def a_ring_grows_by_a_site_and_loses_a_network_for_good() -> None:
+    with tempfile.TemporaryDirectory() as out:
+        tree, file = Path(out, "sites.txt"), ["-f", f"{out}/compose.yaml"]
+
+        def deploy(edges: str) -> list[str]:
+            tree.write_text(edges)
+            run("snaptree", "deploy", "compose", f"--tree={tree}", "--mesh", f"--out={out}", f"--image={IMAGE}")
+            compose(*file, "up", "-d")
+            return [inspect(node)["Id"] for node in ALL[:6]]
+
+        try:
+            ring = "".join(f"n{node} n{(node + 1) % 6}\n" for node in range(6))
+            assert deploy(ring) == deploy(ring + "n2 n6\n"), "a node was replaced"
+            admin = compose(*file, "exec", "-T", "dashboard", "cat", "admin.token")
+
+            def reaches_all(node: str, through: str) -> bool:
+                try:
+                    status = call_admin(node, "GetStatus", admin)
+                except grpc.RpcError:
+                    return False
+                return len(status.members) == 7 and not status.unreachable and through in ("", status.tree_parent)
+
+            wait_until("all are linked", lambda: all(reaches_all(it, "") for it in ALL))
+            with exactly_once(ALL) as ledger, ledger.load():
+                ledger.wait_for_sends(300)
+                run("docker", "network", "disconnect", f"{PROJECT}_link-n1", "snaptree-n1")
+                wait_until("the tree has re-formed", lambda: reaches_all("n1", "n2"))
+                ledger.wait_for_sends(600)
+        finally:
+            compose(*file, "down", "--volumes")
+
+
 def a_file_for_awkward_names_is_valid() -> None:
     names = ["dashboard", "secrets", "no", "null", "007", "Zürich"]
     with tempfile.TemporaryDirectory() as out:
@@ -246,8 +294,10 @@ def main() -> int:
         new_messages_arrive_once_after_every_node_is_corrupted,
         a_link_is_disconnected_under_load,
         a_container_comes_back_at_a_new_address,
+        a_site_joins_moves_and_leaves_as_the_manual_says,
         a_file_for_awkward_names_is_valid,
         down_leaves_nothing_behind,
+        a_ring_grows_by_a_site_and_loses_a_network_for_good,
     ]
     passed = 0
     clear_away()

@@ -21,6 +21,7 @@ BINARY = sys.argv[1]
 VERSIONS = ["1.30", "1.37"]
 # Each of these is something else to YAML, or no name to Kubernetes, or as long as can be.
 LINKS = [("hub", "no"), ("hub", "007"), ("no", "Zürich"), ("no", "l" * 32)]
+SPARE = ("007", "Zürich")
 NAME = "c" * 19
 FLAGS = ["--image=example.org/snaptree:1", f"--name={NAME}", "--namespace=123"]
 
@@ -32,9 +33,9 @@ def snaptree(*arguments: str, env: dict[str, str] | None = None) -> str:
 class Cluster:
     def __init__(self, home: Path) -> None:
         tree = home / "tree.txt"
-        tree.write_text("".join(f"{a} {b}\n" for a, b in LINKS))
+        tree.write_text("".join(f"{a} {b}\n" for a, b in [*LINKS, SPARE]))
         text = snaptree(
-            "deploy", "kubernetes", f"--tree={tree}", "--storage-class=ssd", *FLAGS
+            "deploy", "kubernetes", f"--tree={tree}", "--mesh", "--storage-class=ssd", *FLAGS
         )
         self.home = home
         self.objects: list[Any] = list(yaml.safe_load_all(text))
@@ -42,7 +43,7 @@ class Cluster:
             environment(s)["SNAPTREE_NAME"]: s for s in self.of_kind("StatefulSet")
         }
         self.certs = json.loads(
-            snaptree("certs", f"--tree={tree}", f"--out={home}", "--json")
+            snaptree("certs", f"--tree={tree}", "--mesh", f"--out={home}", "--json")
         )
 
     def of_kind(self, kind: str) -> list[Any]:
@@ -68,7 +69,7 @@ def environment(stateful_set: Any) -> dict[str, str]:
 
 
 def objects_fit_the_schemas(cluster: Cluster) -> None:
-    assert len(cluster.objects) == 3 * (len(LINKS) + 1)
+    assert len(cluster.objects) == 3 * (len(LINKS) + 1) + 1
     for item in cluster.objects:
         for version in VERSIONS:
             schemas.validate(item, version, strict=True)
@@ -99,8 +100,8 @@ def policies_open_the_links_and_nothing_else_between_nodes(cluster: Cluster) -> 
                     allowed[direction] |= {
                         (node, o, port) for o in others for port in ports
                     }
-    assert allowed["from"] == {(parent, child, 7402) for parent, child in LINKS}
-    assert allowed["to"] == {(child, parent, 7402) for parent, child in LINKS}
+    assert allowed["from"] == {(parent, child, 7402) for parent, child in [*LINKS, SPARE]}
+    assert allowed["to"] == {(child, parent, 7402) for parent, child in [*LINKS, SPARE]}
 
 
 def on_loopback(cluster: Cluster) -> dict[str, dict[str, str]]:
@@ -119,14 +120,16 @@ def on_loopback(cluster: Cluster) -> dict[str, dict[str, str]]:
     }
 
     def localise(node: str, value: str) -> str:
+        if value.startswith("[{"):
+            return re.sub(r'[^"]+:7402', lambda it: localise(node, it[0]), value)
         if address := re.fullmatch(r"(.+):(\d+)", value):
             host, port = address.groups()
             [owner] = [node] if host[0].isdigit() else cluster.selected(services[host])
             return f"127.0.0.1:{ports[owner, port]}"
         secrets = cluster.certs["nodes"][node]["dir"]
-        [volume] = cluster.sets[node]["spec"]["template"]["spec"]["volumes"]
+        [_, volume] = cluster.sets[node]["spec"]["template"]["spec"]["volumes"]
         assert volume["secret"]["secretName"] == f"{NAME}-{Path(secrets).name}"
-        places = {"secrets": secrets, "data": f"{cluster.home}/{node}"}
+        places = {"secrets": secrets, "data": f"{cluster.home}/{node}", "members": ""}
         for mount in container(cluster.sets[node])["volumeMounts"]:
             value = value.replace(mount["mountPath"], places[mount["name"]])
         return value
@@ -142,9 +145,16 @@ def on_loopback(cluster: Cluster) -> dict[str, dict[str, str]]:
 
 def the_pods_commands_make_a_working_tree(cluster: Cluster) -> None:
     environments = on_loopback(cluster)
+    [members] = cluster.of_kind("ConfigMap")
+    for file, text in members["data"].items():
+        (cluster.home / file).write_text(text)
     with ExitStack() as running:
         for node, env in environments.items():
-            command = [BINARY, *container(cluster.sets[node])["args"]]
+            pod = cluster.sets[node]["spec"]["template"]["spec"]
+            assert pod["volumes"][0]["configMap"]["name"] == members["metadata"]["name"]
+            mount = container(cluster.sets[node])["volumeMounts"][-1]["mountPath"]
+            arguments = container(cluster.sets[node])["args"]
+            command = [BINARY, *(it.replace(mount, str(cluster.home)) for it in arguments)]
             quiet = env | {"SNAPTREE_LOG__LEVEL": "error"}
             running.callback(
                 running.enter_context(subprocess.Popen(command, env=quiet)).terminate
@@ -160,6 +170,9 @@ def the_pods_commands_make_a_working_tree(cluster: Cluster) -> None:
                 time.sleep(0.1)
         snaptree("send", "--to=Zürich", "hello", env=environments["007"])
         assert snaptree("recv", "--count=1", env=environments["Zürich"]) == "hello\n"
+        while "stands by" not in snaptree("status", env=environments["Zürich"]):
+            assert time.monotonic() < deadline, "the spare link never came up"
+            time.sleep(0.1)
 
 
 def main() -> None:

@@ -49,6 +49,7 @@ class Snaptree:
                 directory,
                 "--tree",
                 tree,
+                *(["--mesh"] if tree.startswith(("ring:", "grid:")) else []),
                 "--storage",
                 storage,
                 *options,

@@ -310,3 +310,57 @@ async fn connections_past_the_limit_are_closed_and_the_others_are_served() {
     soon(streams[127].read_to_string(&mut reply)).await.unwrap();
     assert!(reply.ends_with("\r\n\r\nok\n"), "{reply}");
 }
+
+#[tokio::test]
+async fn nodes_are_added_moved_and_removed_under_traffic_with_one_ledger() {
+    let cluster = TestCluster::unpinned("ring:4", |_| ()).await;
+    let dashboard = Dashboard::of(&cluster).await;
+    let size = |state: &Value| state["nodes"].as_array().unwrap().len();
+    let first = dashboard
+        .wait_for("it may change", |it| it["may_change"] == true)
+        .await;
+    dashboard
+        .act(json!({"action": "traffic", "rate": 1000}))
+        .await;
+    dashboard
+        .act(json!({"action": "join", "node": "depot", "parent": "n1"}))
+        .await;
+    dashboard.send("n0", "depot").await;
+    dashboard
+        .act(json!({"action": "move", "node": "depot", "parent": "n3"}))
+        .await;
+    let refused = dashboard
+        .post(json!({"action": "remove", "node": "n3"}))
+        .await;
+    assert!(
+        refused.code == 400 && refused.body.contains("move depot"),
+        "{}",
+        refused.body
+    );
+    cluster
+        .run(&["join", "other", "--parent", "n0"])
+        .await
+        .success();
+    dashboard
+        .wait_for("it follows a command", |it| size(it) == 6)
+        .await;
+    wait_until("it has left", async || {
+        let reply = dashboard
+            .act(json!({"action": "remove", "node": "depot"}))
+            .await;
+        reply["said"].as_str().unwrap().contains("has left")
+    })
+    .await;
+    dashboard.act(json!({"action": "traffic", "rate": 0})).await;
+    let last = dashboard
+        .wait_for("all has arrived", |it| {
+            size(it) == 5 && it["ledger"]["on_the_way"] == 0
+        })
+        .await;
+    let ledger = &last["ledger"];
+    assert_eq!(ledger["channel"], first["ledger"]["channel"]);
+    assert!(
+        ledger["delivered"] != 0 && ledger["lost"] == 0 && ledger["duplicated"] == 0,
+        "{ledger}"
+    );
+}

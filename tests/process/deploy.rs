@@ -142,3 +142,46 @@ async fn certs_signs_with_an_authority_that_it_is_given() {
         read(&dir, "theirs/ca.pem")
     );
 }
+
+/// The text of a node's service.
+fn service(file: &str, name: &str) -> String {
+    let rest = file.split_once(&format!("\n  \"{name}\":\n")).unwrap().1;
+    rest.split_once("\n\n").unwrap().0.to_owned()
+}
+
+#[tokio::test]
+async fn a_new_site_changes_no_other_service_or_stateful_set() {
+    let dir = TempDir::new().unwrap();
+    let mut written = Vec::new();
+    for edges in ["a b\nb c\nc a\n", "a new\na b\nb c\nc a\n"] {
+        fs::write(dir.path().join("sites"), edges).unwrap();
+        run_in(&dir, "deploy compose --tree sites --mesh")
+            .await
+            .success();
+        let manifests = run_in(&dir, "deploy kubernetes --tree sites --mesh")
+            .await
+            .success();
+        written.push((read(&dir, "compose.yaml"), manifests));
+    }
+    let [(old_compose, old_manifests), (compose, manifests)] = &written[..] else {
+        unreachable!()
+    };
+    assert_eq!(
+        old_compose.split("services:").next(),
+        compose.split("services:").next()
+    );
+    for name in ["a", "b", "c"] {
+        assert_eq!(service(old_compose, name), service(compose, name));
+    }
+    assert!(
+        service(compose, "c").contains("spare-1") && service(compose, "new").contains("edge-a")
+    );
+    let mut networks = old_compose.lines().filter(|line| line.contains("subnet"));
+    assert!(networks.all(|line| compose.contains(line)));
+    let sets = Vec::from_iter(
+        old_manifests
+            .split("\n---\n")
+            .filter(|it| it.contains("kind: StatefulSet")),
+    );
+    assert!(sets.len() == 3 && sets.iter().all(|set| manifests.contains(set)));
+}

@@ -3,6 +3,7 @@
 
 mod admin;
 mod bench;
+mod changes;
 mod cli;
 mod dashboard;
 mod deploy;

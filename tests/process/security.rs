@@ -24,10 +24,10 @@ use tonic::{
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 /// What `snaptree certs` makes for n0, n1 and n2.
-struct Secrets(TempDir);
+pub struct Secrets(TempDir);
 
 impl Secrets {
-    async fn new() -> Self {
+    pub async fn new() -> Self {
         let dir = TempDir::new().unwrap();
         let out = dir.path().to_str().unwrap();
         run(&["certs", "--tree", "star:3", "--out", out])
@@ -36,7 +36,7 @@ impl Secrets {
         Self(dir)
     }
 
-    fn path(&self, file: &str) -> PathBuf {
+    pub fn path(&self, file: &str) -> PathBuf {
         self.0.path().join(file)
     }
 
@@ -47,7 +47,7 @@ impl Secrets {
             .to_owned()
     }
 
-    fn tls(&self, node: &str) -> Tls {
+    pub fn tls(&self, node: &str) -> Tls {
         Tls {
             cert: self.path(&format!("nodes/{node}/node.pem")),
             key: self.path(&format!("nodes/{node}/node.key")),

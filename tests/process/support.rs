@@ -5,6 +5,7 @@ use snaptree::{
     client::{Admin, Messaging, Node, Nodes},
     cluster::{LocalCluster, Plan},
     ledger::{Load, Tally, Traffic},
+    tree_args::Mesh,
 };
 use snaptree_daemon::config::{Config, StorageMode};
 use snaptree_proto::v1::{AckRequest, Counters, Message, NodeStatus, ReceiveRequest, SendRequest};
@@ -47,9 +48,38 @@ impl TestCluster {
 
     /// Writes the configs and starts no node; `restart(name)` starts one.
     pub fn planned(tree: &str, tweak: impl FnMut(&mut Config)) -> Self {
+        let tree = snaptree_topology::load(tree, &Default::default())
+            .unwrap()
+            .tree;
+        Self::of(
+            |home| Plan::new(&tree, home, StorageMode::Memory).unwrap(),
+            tweak,
+        )
+    }
+
+    /// As `snaptree up --mesh --storage write` starts it, where the others pin their rosters.
+    pub async fn unpinned(graph: &str, tweak: impl FnMut(&mut Config)) -> Self {
+        let options = snaptree_topology::Options {
+            spanning_tree: true,
+            ..Default::default()
+        };
+        let mesh = Mesh::of(snaptree_topology::load(graph, &options).unwrap());
+        let cluster = Self::of(
+            |home| Plan::unpinned(&mesh, home, StorageMode::Write).unwrap(),
+            tweak,
+        );
+        cluster.local.start().await.unwrap();
+        cluster
+    }
+
+    /// Call it after a join or a removal.
+    pub fn list_nodes_again(&mut self) {
+        self.nodes = self.local.nodes().unwrap();
+    }
+
+    fn of(plan: impl FnOnce(&Path) -> Plan, tweak: impl FnMut(&mut Config)) -> Self {
         let home = TempDir::with_prefix("snaptree-test-").unwrap();
-        let tree = snaptree_topology::load(tree, &Default::default()).unwrap();
-        let mut plan = Plan::new(&tree.tree, home.path(), StorageMode::Memory).unwrap();
+        let mut plan = plan(home.path());
         plan.configs.iter_mut().for_each(tweak);
         let mut local = LocalCluster::create(&plan, Path::new(BINARY)).unwrap();
         local.guard().unwrap();
@@ -170,7 +200,12 @@ impl Deref for TestCluster {
 
 impl Drop for TestCluster {
     fn drop(&mut self) {
-        for node in self.nodes.iter().filter(|_| std::thread::panicking()) {
+        // Those that a command has started are no children of this process.
+        let nodes = self.local.nodes().unwrap_or_else(|_| self.nodes.clone());
+        for node in nodes.iter() {
+            let _ = self.signal(node.name(), nix::sys::signal::SIGKILL);
+        }
+        for node in nodes.iter().filter(|_| std::thread::panicking()) {
             let log = self.log(node.name());
             let lines: Vec<_> = log.lines().collect();
             let tail = lines[lines.len().saturating_sub(15)..].join("\n");
@@ -308,4 +343,12 @@ impl Finished {
             self.stderr
         );
     }
+}
+
+/// A file of the Topology Zoo, which the tests that need it are ignored for.
+pub fn zoo(file: &str) -> String {
+    format!(
+        "{}/../../shared/topologies/{file}",
+        env!("CARGO_MANIFEST_DIR")
+    )
 }

@@ -62,11 +62,40 @@ async fn labels_reach_the_terminal_as_text() {
 async fn bad_usage_names_the_cause() {
     for (arguments, cause) in [
         (&["tree"][..], "--tree is required"),
-        (&["tree", "--tree", "ring:5"], "chain:N"),
+        (&["tree", "--tree", "wheel:5"], "chain:N"),
+        (&["tree", "--tree", "ring:5"], "--mesh"),
+        (&["tree", "--tree", "grid:5", "--mesh"], "grid:WxH"),
         (&["tree", "--tree", "/"], "directory"),
         (&["tree", "--tree", "/dev/zero"], "larger than the limit"),
         (&["tree", "--tree", "star:3", "--dot", "--svg"], "--svg"),
     ] {
         run(arguments).await.assert_fails(2, cause);
     }
+}
+
+#[tokio::test]
+async fn a_mesh_keeps_every_link() {
+    for (graph, nodes, links) in [("ring:2", 2, 1), ("ring:6", 6, 6), ("grid:5x4", 20, 31)] {
+        let written = run(&["tree", "--tree", graph, "--mesh", "--dot"])
+            .await
+            .success();
+        let read = piped(written.as_bytes(), &["--mesh", "--json"]).await;
+        assert_eq!(read.stderr, "");
+        let read = read.json();
+        let count = |key: &str| read[key].as_array().map_or(0, Vec::len);
+        assert_eq!(
+            (
+                count("nodes"),
+                count("edges") + count("spares"),
+                count("dropped")
+            ),
+            (nodes, links, 0)
+        );
+    }
+    assert!(
+        piped(RING, &["--mesh"])
+            .await
+            .success()
+            .contains("Spare links: c - d")
+    );
 }

@@ -1,6 +1,7 @@
 //! Every release must open each store in `tests/stores/samples`, so none is ever written again.
 //!
 //! Format 1 is that of n1 in `binary:5`, stopped with something in each queue, an IN and an OUT.
+//! Format 2 is that of n1 in `chain:3`, with a roster, a link to settle and a frame in doubt.
 
 use super::{
     damage::{data_dir, read_files, write_files},
@@ -15,12 +16,17 @@ use snaptree_daemon::config::StorageMode;
 use snaptree_proto::v1::{AckRequest, NodeStatus, PauseRequest, QueueKind, StepRequest};
 use std::path::{Path, PathBuf};
 
-fn sample_dir() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/stores/samples/format-1")
+fn sample_dir(format: u32) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../tests/stores/samples/format-{format}"))
 }
 
-fn planned() -> TestCluster {
-    TestCluster::planned("binary:5", |config| config.storage = StorageMode::Sync)
+fn planned(is_pinned: bool) -> TestCluster {
+    TestCluster::planned("binary:5", |config| {
+        config.storage = StorageMode::Sync;
+        if !is_pinned {
+            config.initial_members = std::mem::take(&mut config.members);
+        }
+    })
 }
 
 /// Which of IN and OUT hold a frame, on the link to `neighbour`.
@@ -30,10 +36,18 @@ fn frames(status: &NodeStatus, neighbour: &str) -> (bool, bool) {
     (link.in_frame.is_some(), link.out_frame.is_some())
 }
 
-async fn assert_opens_whole(sample: &Path) {
-    let cluster = planned();
+async fn assert_opens_whole(sample: &Path, is_pinned: bool) {
+    let cluster = planned(is_pinned);
     write_files(&data_dir(&cluster, "n1"), &read_files(sample));
-    cluster.restart("n1").await.unwrap();
+    // An unpinned node migrates the store at its first start.
+    for _ in 0..if is_pinned { 1 } else { 2 } {
+        cluster.restart("n1").await.unwrap();
+        cluster
+            .wait_for_status("n1", "it has stored something", |it| {
+                it.storage.as_ref().unwrap().commits > 0
+            })
+            .await;
+    }
     let status = cluster.status("n1").await;
     assert!(status.problems.is_empty(), "{:?}", status.problems);
     let held = [
@@ -79,7 +93,7 @@ async fn assert_opens_whole(sample: &Path) {
 
 /// Has a real node write every kind of record, and returns it stopped.
 async fn write_sample() -> TestCluster {
-    let cluster = planned();
+    let cluster = planned(true);
     cluster.start().await.unwrap();
     for payload in ["acknowledged", "offered", "never offered"] {
         cluster.send("n0", "n1", payload).await;
@@ -122,12 +136,87 @@ async fn write_sample() -> TestCluster {
     cluster
 }
 
-/// To make the sample of a new format, set `WRITE_SAMPLE_TO` to a directory that does not exist.
 #[tokio::test]
 async fn a_store_with_every_kind_of_record_opens_whole() {
     let cluster = write_sample().await;
+    assert_opens_whole(&data_dir(&cluster, "n1"), true).await;
+}
+
+#[tokio::test]
+async fn the_sample_of_format_1_opens_whole_pinned_or_not() {
+    for is_pinned in [true, false] {
+        assert_opens_whole(&sample_dir(1), is_pinned).await;
+    }
+}
+
+async fn assert_format_2_opens_whole(sample: &Path) {
+    let mut cluster = TestCluster::unpinned("chain:2", |_| ()).await;
+    cluster.kill("n1").await.unwrap();
     let dir = data_dir(&cluster, "n1");
-    assert_opens_whole(&dir).await;
+    std::fs::remove_dir_all(&dir).unwrap();
+    write_files(&dir, &read_files(sample));
+    cluster.restart("n1").await.unwrap();
+    let roster = cluster
+        .run(&["members", "--at", "n1", "--all", "--json"])
+        .await
+        .json();
+    let counters = roster["members"].as_array().unwrap().iter();
+    let counters = Vec::from_iter(counters.map(|it| {
+        (
+            it["name"].as_str().unwrap(),
+            it["counter"].as_u64().unwrap(),
+        )
+    }));
+    assert_eq!(counters, [("away", 0), ("n0", 0), ("n1", 0), ("n2", 1)]);
+    let status = cluster.status("n1").await;
+    assert!(
+        queue(&status, QueueKind::DeadLetters, "n2")
+            .unwrap()
+            .reason
+            .contains("doubt")
+    );
+
+    cluster.join("away", "n0").await.unwrap();
+    cluster.list_nodes_again();
+    assert_eq!(cluster.receive("away", 1).await[0].payload, "for away");
+    cluster
+        .run(&[
+            "queue",
+            "resend",
+            "dead-letters",
+            "--at",
+            "n1",
+            "--to",
+            "n0",
+        ])
+        .await
+        .success();
+    assert_eq!(cluster.receive("n0", 1).await[0].payload, "for n2");
+}
+
+/// To make the sample of a new format, set `WRITE_SAMPLE_TO` to a directory that does not exist.
+#[tokio::test]
+async fn a_store_with_a_roster_opens_whole() {
+    let mut cluster = TestCluster::unpinned("chain:3", |_| ()).await;
+    cluster.join("away", "n1").await.unwrap();
+    cluster.list_nodes_again();
+    for name in ["n2", "away"] {
+        cluster
+            .admin(name)
+            .pause(PauseRequest::default())
+            .await
+            .unwrap();
+        cluster.send("n1", name, format!("for {name}")).await;
+        cluster
+            .wait_for_status("n1", "a frame is in OUT", |it| frames(it, name).1)
+            .await;
+        cluster.kill(name).await.unwrap();
+    }
+    cluster.run(&["remove", "n2", "--force"]).await.success();
+    cluster.signal("n1", nix::sys::signal::SIGTERM).unwrap();
+    wait_for("n1 exits", async || cluster.exit_status("n1")).await;
+    let dir = data_dir(&cluster, "n1");
+    assert_format_2_opens_whole(&dir).await;
     if let Some(target) = std::env::var_os("WRITE_SAMPLE_TO") {
         std::fs::create_dir(&target).unwrap();
         write_files(Path::new(&target), &read_files(&dir));
@@ -135,6 +224,6 @@ async fn a_store_with_every_kind_of_record_opens_whole() {
 }
 
 #[tokio::test]
-async fn the_sample_of_format_1_opens_whole() {
-    assert_opens_whole(&sample_dir()).await;
+async fn the_sample_of_format_2_opens_whole() {
+    assert_format_2_opens_whole(&sample_dir(2)).await;
 }

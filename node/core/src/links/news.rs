@@ -16,6 +16,8 @@ const MAX_ARRIVED_READS: usize = 16 * MAX_READS;
 pub struct News {
     pub advert: AdvertChanges,
     pub entries: Vec<Entry>,
+    /// The sender has yet to learn the roster, so the receiver does not learn it either.
+    pub is_newcomer: bool,
     /// At each heartbeat.
     pub digests: Option<Digests>,
     pub path: Option<Path>,
@@ -76,6 +78,7 @@ impl Core {
             }),
             path: is_path_new.then(|| self.path.clone()),
             path_digest,
+            is_newcomer: !self.queues.knows_roster && members.parent().is_some(),
             wants_path: std::mem::take(&mut gossip.wants_path),
             waves: std::mem::take(&mut gossip.owes_waves).then(|| gossip.told_waves.clone()),
             reads: std::mem::take(&mut gossip.reads),
@@ -115,7 +118,7 @@ impl Core {
             self.roster.leaving.is_stale |= gossip.heard_waves != waves;
             gossip.heard_waves = waves;
         }
-        if members.listed_count() > 1 {
+        if members.listed_count() > 1 && (!news.is_newcomer || members.parent().is_none()) {
             self.note_roster_known();
         }
         let room = MAX_ARRIVED_READS.saturating_sub(self.arrived_reads.len());

@@ -111,6 +111,7 @@ impl Core {
         if !std::mem::replace(&mut self.queues.knows_roster, true) {
             store_joined(&mut self.queues);
             self.commits.is_due = true;
+            (0..self.ports.len()).for_each(|link| self.send_soon(link, |_| ()));
         }
     }
 }

@@ -86,6 +86,7 @@ impl Encoder<'_> {
             }),
             path_digest: news.path_digest,
             wants_path: news.wants_path,
+            is_newcomer: news.is_newcomer,
             waves: news.waves.as_ref().map(|waves| pb::Waves {
                 waves: waves.iter().map(wave).collect(),
             }),
@@ -151,6 +152,7 @@ impl Decoder<'_> {
             }),
             path_digest: news.path_digest,
             wants_path: news.wants_path,
+            is_newcomer: news.is_newcomer,
             waves: (news.waves).map(|it| it.waves.into_iter().map(wave).collect()),
             reads: reads
                 .map(|read| self.read(read))

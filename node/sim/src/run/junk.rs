@@ -95,6 +95,7 @@ fn news(world: &World, rng: &mut SmallRng) -> News {
         }),
         path_digest: number(rng),
         wants_path: rng.random(),
+        is_newcomer: false,
         ..News::default()
     }
 }

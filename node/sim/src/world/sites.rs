@@ -131,6 +131,18 @@ impl World {
         let is_running = site.life == Life::Running;
         let case = match change {
             Change::Move(parent) if parent != Some(at) => {
+                // A newcomer that is made a root founds a cluster of its own.
+                let members = self.members(at);
+                let is_unlisted = |other| {
+                    self.id_at(at, other)
+                        .is_none_or(|id| members.standing(id).is_none())
+                };
+                let was_born = |other| self.site(other).is_some_and(|it| it.life != Life::Unborn);
+                if parent.is_none()
+                    && (0..self.tree.len()).any(|it| was_born(it) && is_unlisted(it))
+                {
+                    self.sites.iter_mut().for_each(|it| it.has_lost_news = true);
+                }
                 self.reconfigure(at, |site| site.parent = parent);
                 Some(Case::Move).filter(|_| is_running && parent != site.parent)
             }

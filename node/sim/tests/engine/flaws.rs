@@ -12,7 +12,7 @@ fn simulator_finds(flaw: Flaw, breach: Breach) -> u64 {
     flaw::with(flaw, || (0..5000).find(fails)).expect("a run fails")
 }
 
-fn checker_finds(flaw: Flaw, case: &Case, breach: Breach) -> Trace {
+pub fn checker_finds(flaw: Flaw, case: &Case, breach: Breach) -> Trace {
     let report = flaw::with(flaw, || check(case, 2_000_000, |_| ()));
     let trace = report.counterexample.expect("the search fails");
     assert_eq!(trace.failure.breach, breach, "{trace:#?}");

@@ -2,7 +2,7 @@ use snaptree_sim::measure::measure;
 use snaptree_sim::{CrashPoint, Settings, Tally, Topology, explain, run, run_many, trace};
 use std::sync::Arc;
 
-fn passing(settings: &Settings, first_seed: u64, runs: u64, threads: usize) -> Tally {
+pub fn passing(settings: &Settings, first_seed: u64, runs: u64, threads: usize) -> Tally {
     run_many(settings, first_seed, runs, threads, || ())
         .unwrap_or_else(|seed| panic!("{:#?}", explain(settings, seed)))
 }

@@ -67,6 +67,7 @@ pub fn targets(asked: &[i32]) -> Result<Reach, Status> {
 }
 
 /// Mostly a batch like any other, which will be delivered; now and then one with a flipped bit.
+/// So is any for a removed name, which would otherwise be a dead letter that wants an operator.
 fn ghost_body(members: &Members, destination: NodeId, channel: &str, rng: &mut StdRng) -> Bytes {
     let source = NodeId(rng.random_range(0..members.identity().member_count as u32));
     let header = Header {
@@ -77,7 +78,11 @@ fn ghost_body(members: &Members, destination: NodeId, channel: &str, rng: &mut S
     };
     let payload = format!("ghost {:08x}", rng.random::<u32>());
     let mut body = header.encode(&[payload.as_bytes()]).to_vec();
-    if rng.random_bool(0.1) {
+    if rng.random_bool(0.1)
+        || members
+            .standing(destination)
+            .is_some_and(|it| !it.is_member())
+    {
         let index = rng.random_range(0..body.len());
         body[index] ^= 1 << rng.random_range(0..8);
     }

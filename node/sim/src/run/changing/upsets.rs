@@ -5,7 +5,7 @@ use crate::Failure;
 use crate::run::schedule::Scheduler;
 use crate::run::storm::any_load;
 use crate::topology::Topology;
-use crate::world::{Action, Change, Turn};
+use crate::world::{Action, Change};
 use rand::{Rng, rngs::SmallRng};
 
 /// The rate is per this many tasks served.
@@ -130,25 +130,8 @@ impl Upsets {
             load,
         })?;
         let actions = match choice {
-            _ if run.world.wires[tree.wire_of(near).0].is_crawling => {
-                vec![
-                    Action::SetCrawling(near, false),
-                    Action::Receive(near, 0),
-                    Action::Receive(near, 0),
-                ]
-            }
             0 => vec![Action::HangUp(near), Action::HangUp(far), Action::Echo],
-            // The reply to a dial is held up, with a frame, and the end that sent it gives up.
-            1 => vec![
-                Action::Step(to, Turn::Agenda),
-                Action::EndTurn(to),
-                Action::HangUp(near),
-                Action::Mend(near),
-                Action::Receive(far, u8::MAX),
-                Action::Transmit(far),
-                Action::SetCrawling(near, true),
-                Action::HangUp(far),
-            ],
+            1 => return hold_up_reply(run, from),
             _ => {
                 vec![Change::SetPeer(to, has_spares(&tree) && run.rng.random_ratio(3, 4)).at(from)]
             }
@@ -191,4 +174,51 @@ fn announce(run: &mut Scheduler, at: usize, first: usize) -> Result<(), Failure>
         run.apply(Change::Start(parent).at(to))?;
     }
     run.apply(Action::Send { from: at, to, load })
+}
+
+/// The reply to a dial is held up, with a frame. The end that sent it gives up, and the two may
+/// settle by reads before it comes.
+fn hold_up_reply(run: &mut Scheduler, from: usize) -> Result<(), Failure> {
+    let Some(to) = run.world.site(from).and_then(|site| site.parent) else {
+        return Ok(());
+    };
+    let (near, far) = (
+        run.world.tree.port_to(from, to),
+        run.world.tree.port_to(to, from),
+    );
+    let send = Action::Send {
+        from: to,
+        to: from,
+        load: any_load(&mut run.rng),
+    };
+    let (crawl, hurry) = (
+        Action::SetCrawling(near, true),
+        Action::SetCrawling(near, false),
+    );
+    let redial = [
+        Action::HangUp(near),
+        Action::HangUp(far),
+        hurry,
+        Action::Mend(near),
+    ];
+    let reply = [
+        Action::Receive(far, u8::MAX),
+        Action::EndTurn(to),
+        Action::Transmit(far),
+    ];
+    let stages: [(&[Action], usize); 5] = [
+        (&[crawl, send], 40),
+        (&redial, 0),
+        (&reply, 0),
+        (&[crawl, Action::HangUp(far)], run.rng.random_range(0..300)),
+        (
+            &[hurry, Action::Receive(near, 0), Action::Receive(near, 0)],
+            0,
+        ),
+    ];
+    for (actions, tasks) in stages {
+        actions.iter().try_for_each(|&action| run.apply(action))?;
+        (0..tasks).try_for_each(|_| run.advance().map(drop))?;
+    }
+    Ok(())
 }
