@@ -130,3 +130,34 @@ fn wrong_type() -> Status {
 fn cut_short() -> Status {
     malformed("a field runs past its end")
 }
+
+/// Reads one entry of a `map<string, string>`.
+pub fn text_entry(entry: &[u8]) -> Result<(&str, &str), Status> {
+    let mut pair = ("", "");
+    for_each(entry, |number, value| {
+        match number {
+            1 => pair.0 = value.text()?,
+            2 => pair.1 = value.text()?,
+            _ => {}
+        }
+        Ok(())
+    })?;
+    Ok(pair)
+}
+
+pub(crate) fn put_entry(buffer: &mut impl BufMut, number: u8, (name, value): (&str, &str)) {
+    put_head(
+        buffer,
+        number,
+        field_bytes(name.len()) + field_bytes(value.len()),
+    );
+    put_bytes(buffer, 1, name.as_bytes());
+    put_bytes(buffer, 2, value.as_bytes());
+}
+
+pub(crate) fn put_varint(buffer: &mut impl BufMut, number: u8, value: u64) {
+    if value > 0 {
+        buffer.put_u8(key(number, WireType::Varint));
+        encode_varint(value, buffer);
+    }
+}

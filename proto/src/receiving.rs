@@ -1,7 +1,7 @@
 //! `ReceiveResponse`, read and written in place.
 
 use crate::codec::Undecoded;
-use crate::fields::{self, field_bytes, key, put_bytes, put_head};
+use crate::fields::{self, field_bytes, key, put_bytes, put_head, put_varint};
 use crate::v1::Message;
 use prost::bytes::BufMut;
 use prost::encoding::WireType;
@@ -13,30 +13,36 @@ pub struct Run<'a> {
     /// A message's id and receipt are these plus its index.
     pub first_id: u64,
     pub first_receipt: u64,
-    pub redelivered: bool,
+    pub sent_at_ms: u64,
+    pub delivery_count: u32,
 }
 
 impl Run<'_> {
-    /// Adds a message to a `ReceiveResponse` for each index and payload.
+    /// Adds a message to a `ReceiveResponse` for each index, payload and encoded headers.
     pub fn write<'p>(
         &self,
-        payloads: impl Iterator<Item = (u64, &'p [u8])>,
+        payloads: impl Iterator<Item = (u64, &'p [u8], &'p [u8])>,
         buffer: &mut impl BufMut,
     ) {
         let (mut shared, mut head) = (Vec::new(), Vec::new());
         put_bytes(&mut shared, 2, self.source.as_bytes());
-        if self.redelivered {
-            shared.extend([key(5, WireType::Varint), 1]);
-        }
-        for (index, payload) in payloads {
+        put_varint(&mut shared, 5, (self.delivery_count > 1).into());
+        put_varint(&mut shared, 7, self.sent_at_ms);
+        put_varint(&mut shared, 8, self.delivery_count.into());
+        for (index, payload, headers) in payloads {
             head.clear();
             // The id and the receipt take a key and 8 bytes each.
-            put_head(&mut head, 1, 18 + shared.len() + field_bytes(payload.len()));
+            put_head(
+                &mut head,
+                1,
+                18 + shared.len() + headers.len() + field_bytes(payload.len()),
+            );
             head.push(key(1, WireType::SixtyFourBit));
             head.extend(self.first_id.wrapping_add(index).to_le_bytes());
             head.push(key(4, WireType::SixtyFourBit));
             head.extend((self.first_receipt + index).to_le_bytes());
             head.extend_from_slice(&shared);
+            head.extend_from_slice(headers);
             put_head(&mut head, 3, payload.len());
             buffer.put_slice(&head);
             buffer.put_slice(payload);
@@ -48,13 +54,22 @@ impl Undecoded {
     /// Reads it as a `ReceiveResponse`.
     pub fn messages(&self) -> Result<Vec<Received<'_>>, Status> {
         let mut messages = Vec::new();
+        self.for_each_message(|message, _| messages.push(message))?;
+        Ok(messages)
+    }
+
+    #[inline]
+    pub fn for_each_message<'a>(
+        &'a self,
+        mut visit: impl FnMut(Received<'a>, Particulars<'a>),
+    ) -> Result<(), Status> {
         fields::for_each(&self.0, |number, value| {
             if number == 1 {
-                messages.push(Received::read(value.bytes()?)?);
+                let (message, particulars) = Received::read(value.bytes()?)?;
+                visit(message, particulars);
             }
             Ok(())
-        })?;
-        Ok(messages)
+        })
     }
 }
 
@@ -68,9 +83,18 @@ pub struct Received<'a> {
     pub redelivered: bool,
 }
 
+/// The rest of a `Message`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Particulars<'a> {
+    pub headers: Vec<(&'a str, &'a str)>,
+    pub sent_at_ms: u64,
+    pub delivery_count: u32,
+}
+
 impl<'a> Received<'a> {
-    fn read(encoded: &'a [u8]) -> Result<Self, Status> {
-        let mut message = Self::default();
+    #[inline]
+    fn read(encoded: &'a [u8]) -> Result<(Self, Particulars<'a>), Status> {
+        let (mut message, mut more) = (Self::default(), Particulars::default());
         fields::for_each(encoded, |number, value| {
             match number {
                 1 => message.id = value.fixed64()?,
@@ -78,11 +102,14 @@ impl<'a> Received<'a> {
                 3 => message.payload = value.bytes()?,
                 4 => message.receipt = value.fixed64()?,
                 5 => message.redelivered = value.varint()? != 0,
+                6 => more.headers.push(fields::text_entry(value.bytes()?)?),
+                7 => more.sent_at_ms = value.varint()?,
+                8 => more.delivery_count = value.varint()? as u32,
                 _ => {}
             }
             Ok(())
         })?;
-        Ok(message)
+        Ok((message, more))
     }
 }
 
@@ -109,14 +136,18 @@ mod tests {
     fn a_run_is_what_the_generated_type_would_write() {
         let payloads: [&[u8]; 3] = [b"", &[7; 20_000], b"last"];
         let mut bytes = Vec::new();
-        for (redelivered, indices) in [(false, 0..2), (true, 2..3)] {
+        for (delivery_count, indices) in [(1, 0..2), (2, 2..3)] {
             let run = Run {
                 source: "å",
                 first_id: 10,
                 first_receipt: 4096,
-                redelivered,
+                sent_at_ms: 1 << 41,
+                delivery_count,
             };
-            run.write(indices.map(|it| (it, payloads[it as usize])), &mut bytes);
+            run.write(
+                indices.map(|it| (it, payloads[it as usize], &[][..])),
+                &mut bytes,
+            );
         }
         let messages = (0..3).map(|index| Message {
             id: 10 + index,
@@ -124,6 +155,9 @@ mod tests {
             payload: payloads[index as usize].to_vec().into(),
             receipt: 4096 + index,
             redelivered: index == 2,
+            sent_at_ms: 1 << 41,
+            delivery_count: 1 + u32::from(index == 2),
+            ..Message::default()
         });
         let read = ReceiveResponse::decode(&bytes[..]).unwrap();
         assert_eq!(read.messages, Vec::from_iter(messages));
@@ -137,6 +171,9 @@ mod tests {
             payload: vec![0xff; size].into(),
             receipt: u64::MAX,
             redelivered,
+            headers: [("a".to_owned(), "b".to_owned())].into(),
+            sent_at_ms: 300,
+            delivery_count: 2,
         };
         let messages = vec![message(1, true), Message::default(), message(130, false)];
         let whole = ReceiveResponse { messages }.encode_to_vec();

@@ -1,7 +1,7 @@
 //! `SendRequest`, `SendBatch` and `SendResults`, read and written in place. The generated types
 //! allocate for every message, which took a quarter of all the time spent on small ones.
 
-use crate::fields::{self, field_bytes, key, put_bytes, put_head};
+use crate::fields::{self, field_bytes, key, put_bytes, put_entry, put_head, put_varint};
 use crate::v1::SendResult;
 use prost::Message;
 use prost::bytes::BufMut;
@@ -18,6 +18,10 @@ pub struct Submission<'a> {
     pub channel: &'a str,
     pub idempotency_key: &'a str,
     pub urgent: bool,
+    pub ttl_ms: u64,
+    pub confirm_channel: &'a str,
+    /// The whole request, if it has headers.
+    with_headers: Option<&'a [u8]>,
 }
 
 impl<'a> Submission<'a> {
@@ -30,17 +34,48 @@ impl<'a> Submission<'a> {
                 2 => submission.payload = value.bytes()?,
                 3 => submission.channel = value.text()?,
                 4 => submission.idempotency_key = value.text()?,
+                5 => {
+                    submission.with_headers =
+                        fields::text_entry(value.bytes()?).map(|_| Some(request))?
+                }
+                6 => submission.ttl_ms = value.varint()?,
                 7 => submission.urgent = value.varint()? != 0,
+                8 => submission.confirm_channel = value.text()?,
                 _ => {}
             }
             Ok(())
         })?;
         Ok(submission)
     }
+
+    pub fn has_headers(&self) -> bool {
+        self.with_headers.is_some()
+    }
+
+    /// As the fields of a `Message`.
+    pub fn headers(&self) -> Result<Vec<u8>, Status> {
+        let mut headers = Vec::new();
+        fields::for_each(self.with_headers.unwrap_or_default(), |number, value| {
+            if number == 5 {
+                put_bytes(&mut headers, 6, value.bytes()?);
+            }
+            Ok(())
+        })?;
+        Ok(headers)
+    }
+}
+
+/// A `SendBatch`, borrowed.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Submissions<'a> {
+    pub requests: Vec<Submission<'a>>,
+    pub producer: &'a str,
+    pub sequence: u64,
 }
 
 /// The requests of a `SendBatch`, with the batch's defaults filled in.
-pub fn read_batch(batch: &[u8]) -> Result<Vec<Submission<'_>>, Status> {
+pub fn read_batch(batch: &[u8]) -> Result<Submissions<'_>, Status> {
+    let (mut producer, mut sequence) = ("", 0);
     let (mut submissions, mut destination, mut channel) = (Vec::new(), "", "");
     fields::for_each(batch, |number, value| {
         match number {
@@ -52,6 +87,8 @@ pub fn read_batch(batch: &[u8]) -> Result<Vec<Submission<'_>>, Status> {
             1 => submissions.push(Submission::read(value.bytes()?)?),
             2 => destination = value.text()?,
             3 => channel = value.text()?,
+            4 => producer = value.text()?,
+            5 => sequence = value.varint()?,
             _ => {}
         }
         Ok(())
@@ -64,49 +101,72 @@ pub fn read_batch(batch: &[u8]) -> Result<Vec<Submission<'_>>, Status> {
             submission.channel = channel;
         }
     }
-    Ok(submissions)
+    Ok(Submissions {
+        requests: submissions,
+        producer,
+        sequence,
+    })
 }
 
-/// Writes a `SendBatch` for one destination and channel, whose payloads are of one size.
-pub struct BatchWriter<'a, B> {
-    buffer: &'a mut B,
-    payload_bytes: usize,
-    /// What goes before a payload, and the size of the key that this allows for.
-    head: Vec<u8>,
-    key_bytes: Option<usize>,
+/// The fields of a `SendBatch` that are not its requests.
+pub fn put_batch_fields(
+    batch: &mut impl BufMut,
+    [destination, channel, producer]: [&str; 3],
+    sequence: u64,
+) {
+    put_bytes(batch, 2, destination.as_bytes());
+    put_bytes(batch, 3, channel.as_bytes());
+    put_bytes(batch, 4, producer.as_bytes());
+    put_varint(batch, 5, sequence);
 }
 
-impl<'a, B: BufMut> BatchWriter<'a, B> {
-    pub fn new(buffer: &'a mut B, destination: &str, channel: &str, payload_bytes: usize) -> Self {
-        put_bytes(buffer, 2, destination.as_bytes());
-        put_bytes(buffer, 3, channel.as_bytes());
-        Self {
-            buffer,
-            payload_bytes,
-            head: Vec::new(),
-            key_bytes: None,
+/// What a `SendRequest` has beside its address and payload, encoded.
+#[derive(Clone, Debug, Default)]
+pub struct Extras(Vec<u8>);
+
+impl Extras {
+    pub fn new<'a>(
+        headers: impl IntoIterator<Item = (&'a str, &'a str)>,
+        ttl_ms: u64,
+        urgent: bool,
+        confirm_channel: &str,
+    ) -> Self {
+        let mut fields = Vec::new();
+        headers
+            .into_iter()
+            .for_each(|header| put_entry(&mut fields, 5, header));
+        put_varint(&mut fields, 6, ttl_ms);
+        put_varint(&mut fields, 7, urgent.into());
+        if !confirm_channel.is_empty() {
+            put_bytes(&mut fields, 8, confirm_channel.as_bytes());
         }
+        Self(fields)
     }
 
-    /// Adds a request. `write_payload` must append exactly the payload.
+    /// Adds a request to a `SendBatch`.
     #[inline]
-    pub fn push(&mut self, idempotency_key: Option<&str>, write_payload: impl FnOnce(&mut B)) {
-        let key_bytes = idempotency_key.map_or(0, |key| field_bytes(key.len()));
-        if self.key_bytes.replace(key_bytes) != Some(key_bytes) {
-            self.head.clear();
-            put_head(
-                &mut self.head,
-                1,
-                field_bytes(self.payload_bytes) + key_bytes,
-            );
-            put_head(&mut self.head, 2, self.payload_bytes);
+    pub fn put_request(&self, batch: &mut Vec<u8>, payload: &[u8], idempotency_key: &str) {
+        let key_bytes = if idempotency_key.is_empty() {
+            0
+        } else {
+            field_bytes(idempotency_key.len())
+        };
+        put_head(
+            batch,
+            1,
+            field_bytes(payload.len()) + key_bytes + self.0.len(),
+        );
+        put_bytes(batch, 2, payload);
+        if key_bytes > 0 {
+            put_bytes(batch, 4, idempotency_key.as_bytes());
         }
-        self.buffer.put_slice(&self.head);
-        write_payload(self.buffer);
-        if let Some(key) = idempotency_key {
-            put_bytes(self.buffer, 4, key.as_bytes());
-        }
+        batch.extend_from_slice(&self.0);
     }
+}
+
+/// Says in a `SendResults` that none of them is a refusal.
+pub fn put_all_accepted(results: &mut Vec<u8>) {
+    put_varint(results, 2, 1);
 }
 
 /// Adds `count` results to a `SendResults`, with ids that rise from `first_id`.
@@ -146,6 +206,9 @@ mod tests {
             payload: &request.payload,
             idempotency_key: &request.idempotency_key,
             urgent: request.urgent,
+            ttl_ms: request.ttl_ms,
+            confirm_channel: &request.confirm_channel,
+            with_headers: None,
         });
         filled.collect()
     }
@@ -158,11 +221,16 @@ mod tests {
             channel: channel.to_owned(),
             idempotency_key: "ké".to_owned(),
             urgent: channel.is_empty(),
+            headers: [("a".to_owned(), channel.to_owned())].into(),
+            ttl_ms: 300,
+            confirm_channel: "done".to_owned(),
         };
         let whole = SendBatch {
             requests: vec![request("", "own"), request("b", ""), SendRequest::default()],
             destination: "a".to_owned(),
             channel: "news".to_owned(),
+            producer: "p".to_owned(),
+            sequence: 9,
         };
         let mut read = 0;
         for seed in 0..20_000 {
@@ -171,8 +239,22 @@ mod tests {
                 let at = rng.random_range(0..bytes.len());
                 bytes[at] = rng.random();
             }
-            let (ours, theirs) = (read_batch(&bytes).ok(), SendBatch::decode(&bytes[..]).ok());
-            assert_eq!(ours, theirs.as_ref().map(submissions), "seed {seed}");
+            let (mut ours, theirs) = (read_batch(&bytes).ok(), SendBatch::decode(&bytes[..]).ok());
+            for (one, other) in ours
+                .iter_mut()
+                .flat_map(|it| &mut it.requests)
+                .zip(theirs.iter().flat_map(|it| &it.requests))
+            {
+                let carried = crate::v1::Message::decode(&one.headers().unwrap()[..]).unwrap();
+                assert_eq!(carried.headers, other.headers, "seed {seed}");
+                one.with_headers = None;
+            }
+            let expected = theirs.as_ref().map(|it| Submissions {
+                requests: submissions(it),
+                producer: &it.producer,
+                sequence: it.sequence,
+            });
+            assert_eq!(ours, expected, "seed {seed}");
             read += usize::from(ours.is_some());
         }
         assert!((6_000..19_000).contains(&read), "{read}");
@@ -196,6 +278,13 @@ mod tests {
         put_accepted(&mut bytes, 3, 1, true);
         let (first, second, last) = (accepted(7, false), accepted(8, false), accepted(3, true));
         let results = vec![first, second, refused.clone(), refused, last];
-        assert_eq!(bytes, SendResults { results }.encode_to_vec());
+        assert_eq!(
+            bytes,
+            SendResults {
+                results,
+                all_accepted: false
+            }
+            .encode_to_vec()
+        );
     }
 }

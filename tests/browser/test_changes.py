@@ -21,7 +21,9 @@ def test_a_mesh_re_forms_round_cut_links_and_the_ledger_stays_clean(
     page.wait_until("traffic", lambda: page.ledger()["delivered"] > delivered + 5000)
     picture = page.photograph("mesh")
     if pytestconfig.getoption("update_image"):
-        small = Image.open(picture).convert("RGB").quantize(256, dither=Image.Dither.NONE)
+        small = (
+            Image.open(picture).convert("RGB").quantize(256, dither=Image.Dither.NONE)
+        )
         small.save(ROOT / "docs/images/mesh.png", optimize=True)
     page.choose("rate", "0")
     page.wait_for_ledger(on_the_way=0, lost=0, duplicated=0)

@@ -216,10 +216,16 @@ def a_site_joins_moves_and_leaves_as_the_manual_says() -> None:
     started = [inspect(node)["State"]["StartedAt"] for node in ALL]
     try:
         with exactly_once(ALL) as ledger, ledger.load():
-            printed = run("timeout", "180", "bash", "-euo", "pipefail", "-c", "".join(blocks))
+            printed = run(
+                "timeout", "180", "bash", "-euo", "pipefail", "-c", "".join(blocks)
+            )
     finally:
         for kind in ["container", "volume"]:
-            subprocess.run(["docker", kind, "rm", "--force", f"{PROJECT}-depot"], check=False, capture_output=True)
+            subprocess.run(
+                ["docker", kind, "rm", "--force", f"{PROJECT}-depot"],
+                check=False,
+                capture_output=True,
+            )
     lines = printed.splitlines()
     assert lines.count("hello") == lines.count("again") == 1, printed
     assert "depot has left" in printed, printed
@@ -232,7 +238,15 @@ def a_ring_grows_by_a_site_and_loses_a_network_for_good() -> None:
 
         def deploy(edges: str) -> list[str]:
             tree.write_text(edges)
-            run("snaptree", "deploy", "compose", f"--tree={tree}", "--mesh", f"--out={out}", f"--image={IMAGE}")
+            run(
+                "snaptree",
+                "deploy",
+                "compose",
+                f"--tree={tree}",
+                "--mesh",
+                f"--out={out}",
+                f"--image={IMAGE}",
+            )
             compose(*file, "up", "-d")
             return [inspect(node)["Id"] for node in ALL[:6]]
 
@@ -246,12 +260,22 @@ def a_ring_grows_by_a_site_and_loses_a_network_for_good() -> None:
                     status = call_admin(node, "GetStatus", admin)
                 except grpc.RpcError:
                     return False
-                return len(status.members) == 7 and not status.unreachable and through in ("", status.tree_parent)
+                return (
+                    len(status.members) == 7
+                    and not status.unreachable
+                    and through in ("", status.tree_parent)
+                )
 
             wait_until("all are linked", lambda: all(reaches_all(it, "") for it in ALL))
             with exactly_once(ALL) as ledger, ledger.load():
                 ledger.wait_for_sends(300)
-                run("docker", "network", "disconnect", f"{PROJECT}_link-n1", "snaptree-n1")
+                run(
+                    "docker",
+                    "network",
+                    "disconnect",
+                    f"{PROJECT}_link-n1",
+                    "snaptree-n1",
+                )
                 wait_until("the tree has re-formed", lambda: reaches_all("n1", "n2"))
                 ledger.wait_for_sends(600)
         finally:

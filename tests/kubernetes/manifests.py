@@ -35,7 +35,12 @@ class Cluster:
         tree = home / "tree.txt"
         tree.write_text("".join(f"{a} {b}\n" for a, b in [*LINKS, SPARE]))
         text = snaptree(
-            "deploy", "kubernetes", f"--tree={tree}", "--mesh", "--storage-class=ssd", *FLAGS
+            "deploy",
+            "kubernetes",
+            f"--tree={tree}",
+            "--mesh",
+            "--storage-class=ssd",
+            *FLAGS,
         )
         self.home = home
         self.objects: list[Any] = list(yaml.safe_load_all(text))
@@ -100,7 +105,9 @@ def policies_open_the_links_and_nothing_else_between_nodes(cluster: Cluster) -> 
                     allowed[direction] |= {
                         (node, o, port) for o in others for port in ports
                     }
-    assert allowed["from"] == {(parent, child, 7402) for parent, child in [*LINKS, SPARE]}
+    assert allowed["from"] == {
+        (parent, child, 7402) for parent, child in [*LINKS, SPARE]
+    }
     assert allowed["to"] == {(child, parent, 7402) for parent, child in [*LINKS, SPARE]}
 
 
@@ -154,7 +161,10 @@ def the_pods_commands_make_a_working_tree(cluster: Cluster) -> None:
             assert pod["volumes"][0]["configMap"]["name"] == members["metadata"]["name"]
             mount = container(cluster.sets[node])["volumeMounts"][-1]["mountPath"]
             arguments = container(cluster.sets[node])["args"]
-            command = [BINARY, *(it.replace(mount, str(cluster.home)) for it in arguments)]
+            command = [
+                BINARY,
+                *(it.replace(mount, str(cluster.home)) for it in arguments),
+            ]
             quiet = env | {"SNAPTREE_LOG__LEVEL": "error"}
             running.callback(
                 running.enter_context(subprocess.Popen(command, env=quiet)).terminate

@@ -15,6 +15,10 @@ from local_cluster import Json
 
 SERVERS = 4
 CLIENT = Path(__file__).resolve().parent / "target/release/peers"
+PYTHON_CLIENT = [
+    CLIENT.parents[1] / "venv/bin/python",
+    CLIENT.parents[2] / "python_clients.py",
+]
 START_TIMEOUT_S = 20
 # glibc would otherwise hand each large block back to the system, and fault it in again.
 KEEP_LARGE_BLOCKS = {
@@ -158,11 +162,26 @@ def start_relay(chain: Chain) -> None:
         upstream = port
 
 
+def start_zenoh(chain: Chain) -> None:
+    addresses = [f"127.0.0.1:{port}" for port in chain.ports]
+    for index in range(SERVERS):
+        chain.launch(
+            index,
+            *PYTHON_CLIENT,
+            "zenoh-router",
+            addresses[index],
+            *addresses[:index][-1:],
+        )
+
+
 STARTERS: dict[str, Callable[[Chain], None]] = {
     "mosquitto": start_mosquitto,
     "nats": start_nats,
     "jetstream": start_jetstream,
     "relay": start_relay,
+    "async-nats": start_nats,
+    "nats-py": start_nats,
+    "zenoh": start_zenoh,
 }
 
 

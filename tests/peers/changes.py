@@ -52,7 +52,9 @@ class Probe:
 
     def produce(self) -> None:
         began = time.monotonic()
-        while not self.stopped.wait(max(0, began + self.sent / PER_SECOND - time.monotonic())):
+        while not self.stopped.wait(
+            max(0, began + self.sent / PER_SECOND - time.monotonic())
+        ):
             self.send(self.sent)
             self.sent += 1
 
@@ -74,8 +76,12 @@ class Probe:
 @contextmanager
 def probing(cluster: Cluster, source: str, destination: str) -> Iterator[Probe]:
     """Through `snaptree send` and `recv`, a line a message."""
-    command = [cluster.snaptree.binary, "send", "--dir", cluster.directory]
-    sender = subprocess.Popen([*command, "--from", source, "--to", destination], stdin=subprocess.PIPE, bufsize=0)
+    command: list[str | Path] = [cluster.snaptree.binary, "send", "--dir", cluster.directory]
+    sender = subprocess.Popen(
+        [*command, "--from", source, "--to", destination],
+        stdin=subprocess.PIPE,
+        bufsize=0,
+    )
     receiver = cluster.start("recv", "--at", destination)
     try:
         pipe, lines = sender.stdin, receiver.stdout
@@ -93,14 +99,21 @@ def declared_down(cluster: Cluster, relay: str, since: float) -> float:
     """When the last of its neighbours gave the relay up, by their logs."""
     times = []
     for log in cluster.directory.glob("nodes/*/node.log"):
-        lines = [it for it in log.read_text().splitlines() if "link down" in it and f'"{relay}"' in it]
+        lines = [
+            it
+            for it in log.read_text().splitlines()
+            if "link down" in it and f'"{relay}"' in it
+        ]
         logged = [datetime.fromisoformat(line.split()[0]).timestamp() for line in lines]
         times += [at for at in logged if at >= since][:1]
     return max(times)
 
 
 def snaptree_fails_over(snaptree: Snaptree, failure: str) -> Json:
-    with snaptree.cluster("ring:4", "write") as cluster, probing(cluster, "n0", "n2") as probe:
+    with (
+        snaptree.cluster("ring:4", "write") as cluster,
+        probing(cluster, "n0", "n2") as probe,
+    ):
         struck = time.time()
         os.kill(cluster.pid("n1"), SIGNALS[failure])
         time.sleep(OUTAGE_S[failure])
@@ -109,7 +122,10 @@ def snaptree_fails_over(snaptree: Snaptree, failure: str) -> Json:
         # What the relay held waits for it.
         cluster.run("fault", "restart", "n1")
         time.sleep(1)
-        return {"gap_ms": 1000 * (end - start), "after_declared_down_ms": after_ms} | probe.finish()
+        return {
+            "gap_ms": 1000 * (end - start),
+            "after_declared_down_ms": after_ms,
+        } | probe.finish()
 
 
 def nats_client(port: int, stack: ExitStack) -> socket.socket:
@@ -122,7 +138,9 @@ def nats_client(port: int, stack: ExitStack) -> socket.socket:
 def nats_fails_over(failure: str) -> Json:
     """Two leaf nodes, each of which knows both servers of a cluster and starts on the first."""
     with ExitStack() as stack:
-        chain = Chain(Path(stack.enter_context(tempfile.TemporaryDirectory())), free_ports(8))
+        chain = Chain(
+            Path(stack.enter_context(tempfile.TemporaryDirectory())), free_ports(8)
+        )
         stack.callback(chain.stop)
         at = [f"127.0.0.1:{port}" for port in chain.ports]
         for index in range(4):
@@ -145,7 +163,10 @@ def nats_fails_over(failure: str) -> Json:
 
         subscriber.sendall(b"SUB t 1\r\n")
         time.sleep(1.5)
-        probe = Probe(lambda number: publisher.sendall(b"PONG\r\nPUB t 9\r\n%09d\r\n" % number), incoming())
+        probe = Probe(
+            lambda number: publisher.sendall(b"PONG\r\nPUB t 9\r\n%09d\r\n" % number),
+            incoming(),
+        )
         probe.start()
         struck = time.time()
         chain.servers[0].send_signal(SIGNALS[failure])
@@ -157,9 +178,14 @@ def nats_fails_over(failure: str) -> Json:
 def failover(snaptree: Snaptree, runs: int) -> Json:
     report = {}
     for failure in SIGNALS:
-        pairs = [(snaptree_fails_over(snaptree, failure), nats_fails_over(failure)) for _ in range(runs)]
+        pairs = [
+            (snaptree_fails_over(snaptree, failure), nats_fails_over(failure))
+            for _ in range(runs)
+        ]
         for system, results in zip(("snaptree", "nats"), zip(*pairs)):
-            report[f"{failure}/{system}"] = {key: spread([it[key] for it in results]) for key in results[0]}
+            report[f"{failure}/{system}"] = {
+                key: spread([it[key] for it in results]) for key in results[0]
+            }
     return report
 
 
@@ -168,19 +194,25 @@ def joins(snaptree: Snaptree, runs: int) -> Json:
     took = []
     with snaptree.cluster("binary:127") as cluster:
         for run in range(runs):
-            took.append(cluster.run("join", f"new{run}", "--parent", "n126")["elapsed_ms"])
+            took.append(
+                cluster.run("join", f"new{run}", "--parent", "n126")["elapsed_ms"]
+            )
             cluster.run("remove", f"new{run}")
     return {"reachable_ms": spread(took)}
 
 
-def change(cluster: Cluster, parents: dict[str, str], path: list[str], rng: random.Random) -> None:
+def change(
+    cluster: Cluster, parents: dict[str, str], path: list[str], rng: random.Random
+) -> None:
     """One join, move or leave, and now and then a kill, all off the path."""
 
     def above(name: str) -> list[str]:
         return [name] + (above(parents[name]) if name in parents else [])
 
     fixed = {node for end in path for node in above(end)}
-    name = rng.choice([it for it in parents if it not in fixed] + [f"guest{it}" for it in range(20)])
+    name = rng.choice(
+        [it for it in parents if it not in fixed] + [f"guest{it}" for it in range(20)]
+    )
     parent = rng.choice([it for it in [*parents, *fixed] if name not in above(it)])
     if name.startswith("guest") and name in parents and name not in parents.values():
         cluster.run("remove", name)
@@ -195,10 +227,14 @@ def change(cluster: Cluster, parents: dict[str, str], path: list[str], rng: rand
 
 def pauses(snaptree: Snaptree, tree: str) -> Json:
     """The longest pause of one pair, beside its own traffic at full speed."""
-    parents = {child: parent for parent, child in snaptree.run("tree", "--tree", tree)["edges"]}
-    path, rng, report = [list(parents)[0], list(parents)[-1]], random.Random(1), {}
+    parents = {
+        child: parent for parent, child in snaptree.run("tree", "--tree", tree)["edges"]
+    }
+    path, rng, report = [next(iter(parents)), list(parents)[-1]], random.Random(1), {}
     with snaptree.cluster(tree, "write") as cluster, probing(cluster, *path) as probe:
-        load = cluster.start("bench", "--from", path[0], "--to", path[1], "--duration", "1h", "--json")
+        load = cluster.start(
+            "bench", "--from", path[0], "--to", path[1], "--duration", "1h", "--json"
+        )
         try:
             time.sleep(1)
             began = time.time()
@@ -221,8 +257,12 @@ def spread(values: list[float]) -> Json:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="tests/peers/run changes", description=__doc__)
-    parser.add_argument("--binary", type=Path, help="default: $SNAPTREE_BIN, or a release build")
+    parser = argparse.ArgumentParser(
+        prog="tests/peers/run changes", description=__doc__
+    )
+    parser.add_argument(
+        "--binary", type=Path, help="default: $SNAPTREE_BIN, or a release build"
+    )
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--tree", default="random:44:1", help="for the pauses")
     args = parser.parse_args()

@@ -69,7 +69,12 @@ GENERATED = {
     "generated": ("memory", "snaptree"),
     "generated-write": ("write", "snaptree-keys"),
     "generated-sync": ("sync", "snaptree-keys"),
+    # And through the libraries.
+    "library": ("memory", "library"),
+    "python": ("memory", "python"),
+    "python-asyncio": ("memory", "python-asyncio"),
 }
+IN_PYTHON = {"python", "python-asyncio", "nats-py", "zenoh"}
 # `generated-write`, with the time of one fsync added for each node.
 FLOOR = "write-and-fsyncs"
 RATIOS = {
@@ -84,6 +89,10 @@ RATIOS = {
         "small", "generated-sync", "jetstream", ">= 10"
     ),
     "large_durable_vs_jetstream": Ratio("large", "generated-sync", "jetstream", ">= 3"),
+    "rust_vs_async_nats": Ratio("small", "library", "async-nats", ">= 3"),
+    "python_vs_nats_py": Ratio("small", "python", "nats-py", ">= 2"),
+    "asyncio_vs_nats_py": Ratio("small", "python-asyncio", "nats-py", ">= 2"),
+    "python_vs_zenoh": Ratio("small", "python", "zenoh", "none"),
     "sync_latency_vs_floor": Ratio("latency", "generated-sync", FLOOR, "<= 1.2"),
 }
 SYSTEMS = [*OURS, *GENERATED, FLOOR, *brokers.STARTERS]
@@ -148,7 +157,7 @@ def run_client(
     name: str, ends: list[str], work: str, tuning: Tuning, seconds: float
 ) -> Json:
     arguments = [
-        brokers.CLIENT,
+        *(brokers.PYTHON_CLIENT if name in IN_PYTHON else [brokers.CLIENT]),
         name,
         *ends,
         WORKS[work].payload_bytes,

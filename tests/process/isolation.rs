@@ -59,6 +59,17 @@ pub async fn strand_frames(cluster: &TestCluster, count: usize) {
             })
             .await;
     }
+    let is_shown = |status: &NodeStatus| {
+        let mut views = status
+            .state
+            .iter()
+            .flat_map(|it| &it.links)
+            .flat_map(|it| &it.view);
+        views.any(|view| view.out_frame.is_some())
+    };
+    cluster
+        .wait_for_status("n1", "the first frame is in view", is_shown)
+        .await;
     cluster.kill("n3").await.unwrap();
     cluster
         .wait_for_status("n1", "n3 is gone", |status| !link(status, "n3").up)

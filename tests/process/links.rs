@@ -272,14 +272,7 @@ async fn a_malformed_snapshot_closes_the_connection_and_loses_nothing() {
     let mut child = Child::greet(address).await;
     child.send(snapshot(None)).await;
     let sent = child.wait_for(|view| view.out_frame.is_some()).await;
-    assert!(
-        sent.view
-            .unwrap()
-            .out_frame
-            .unwrap()
-            .body
-            .ends_with(b"kept")
-    );
+    assert!((sent.view.unwrap().out_frame.unwrap().body.windows(4)).any(|it| it == b"kept"));
 }
 
 #[tokio::test]

@@ -10,6 +10,7 @@ mod deploy;
 mod durability;
 mod field_reports;
 mod isolation;
+mod library;
 mod links;
 mod messaging;
 mod operations;

@@ -37,11 +37,13 @@ async fn check(path: &Path) -> Finished {
 
 #[tokio::test]
 async fn metrics_follow_the_traffic_and_cover_the_example_alerts() {
+    let secrets = crate::security::Secrets::new().await;
     let dir = TempDir::new().unwrap();
     let (token, token_file) = ("sixteen-or-more-characters", dir.path().join("token"));
     fs::write(&token_file, format!("\u{feff}{token}\r\n")).unwrap();
     let address = snaptree::cluster::free_addresses(1).unwrap()[0];
     let cluster = TestCluster::start_with("chain:2", |config| {
+        config.links.tls = Some(secrets.tls(&config.name));
         config.storage = StorageMode::Write;
         if config.name == "n0" {
             config.metrics.listen = Some(address);

@@ -113,3 +113,36 @@ async fn a_released_hub_gets_no_bundle_carries_urgent_messages_and_heeds_a_full_
     wait_until_held_back(&cluster, ["n1", "n2"], "the inbox of n2 is full").await;
     assert_arrivals(&cluster, ["n1", "n3"], 0, 0).await;
 }
+
+#[tokio::test]
+#[ignore = "needs tests/upgrade/build-released"]
+async fn a_released_node_relays_headers_and_keeps_its_own_whole_until_it_is_upgraded() {
+    let cluster = TestCluster::planned("chain:3", |config| config.storage = StorageMode::Sync);
+    let old = released(&cluster);
+    old.restart("n1").await.unwrap();
+    for name in ["n0", "n2"] {
+        cluster.restart(name).await.unwrap();
+    }
+    let options = snaptree_client::SendOptions {
+        headers: [("k".to_owned(), "v".to_owned())].into(),
+        ..Default::default()
+    };
+    let [new, outdated] = ["n0", "n1"].map(|name| cluster.node(name).client().unwrap());
+    let refused = outdated.send_with("n0", "", &options).await.result().await;
+    assert_eq!(
+        refused.unwrap_err().kind(),
+        snaptree_client::ErrorKind::Unsupported
+    );
+    for to in ["n2", "n1"] {
+        new.send_with(to, "with headers", &options)
+            .await
+            .result()
+            .await
+            .unwrap();
+    }
+    assert_eq!(cluster.receive("n2", 1).await[0].headers, options.headers);
+    assert_arrivals(&cluster, ["n0", "n1"], 0, 0).await;
+    old.kill("n1").await.unwrap();
+    cluster.restart("n1").await.unwrap();
+    assert_eq!(cluster.receive("n1", 1).await[0].headers, options.headers);
+}

@@ -9,11 +9,10 @@ use crate::{
     client::{Node, Nodes, Received},
     exit::Unavailable,
     faults::{self, Corruption},
-    ledger::{self, Batch, Load, Traffic},
+    ledger::{self, Load, Traffic},
     output,
 };
-use anyhow::{Context, Result, bail};
-use futures_util::TryFutureExt;
+use anyhow::{Result, bail};
 use meter::Meter;
 use report::Memory;
 use std::{
@@ -22,11 +21,9 @@ use std::{
     time::{Duration, Instant},
 };
 use tokio::{
-    sync::mpsc,
     task::JoinSet,
     time::{sleep, timeout},
 };
-use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 
 /// Asking for status costs the nodes time, so a larger cluster is asked less often.
@@ -152,10 +149,9 @@ impl Bench {
     ) -> Result<()> {
         let (source, ledger) = (&self.sources[0], traffic.ledger());
         let flow = ledger.flow(source.name(), self.destinations[0].name());
-        let (requests, queued) = mpsc::channel(1);
-        let client = source.bulk();
-        let opened = client.send_stream(ReceiverStream::new(queued));
-        let mut answers = source.call(opened.map_ok(tonic::Response::new)).await?;
+        let client = source.client()?;
+        source.ask(client.check()).await?;
+        let sender = client.sender(flow.destination(), &ledger.channel().into());
         while !done.is_cancelled() {
             if self.mode == Mode::Recovery {
                 let _fault = ledger.fault();
@@ -166,21 +162,15 @@ impl Bench {
                 };
                 faults::corrupt(&self.nodes, &corruption).await?;
             }
-            let batch = Batch::new(&flow, 1, &self.load);
-            let sequences = batch.sequences.clone();
-            // If the stream has broken, `answers` says why.
-            let _ = requests.send(batch).await;
-            let answer = timeout(self.patience, answers.message()).await;
-            let answer = answer
-                .map_err(|_| Unavailable(format!("{}: a send got no answer", source.name())))?;
-            let answer = answer.map_err(|status| source.error(&status))?;
-            let result = answer
-                .and_then(|mut answer| answer.0.results.pop())
-                .context("a send got no answer")?;
-            if result.code != 0 {
-                return Err(source.error(&tonic::Status::new(result.code.into(), result.error)));
-            }
-            flow.accepted(sequences);
+            let (sequence, payload) = flow.issue_one(self.load.payload_bytes);
+            let key = self.load.keys.then(|| flow.idempotency_key(sequence));
+            let ticket = sender.send_keyed(payload, &key.unwrap_or_default()).await;
+            let silence = |_| Unavailable(format!("{}: a send got no answer", source.name()));
+            let answer = timeout(self.patience, ticket.result())
+                .await
+                .map_err(silence)?;
+            answer.map_err(|error| source.error(error.status()))?;
+            flow.accepted([sequence]);
             if timeout(self.patience, meter.until_nothing_is_missing())
                 .await
                 .is_err()

@@ -118,7 +118,37 @@ impl Node {
         self.bulk().generated()
     }
 
-    /// The same for heavy traffic.
+    /// The library's client, on a connection of its own.
+    pub fn client(&self) -> Result<snaptree_client::Client> {
+        let header = self
+            .messaging
+            .credentials
+            .0
+            .as_ref()
+            .map_err(|why| anyhow!("{}: {why}", self.name))?;
+        let token = header
+            .as_ref()
+            .and_then(|it| it.to_str().ok()?.strip_prefix("Bearer "));
+        Ok(snaptree_client::Client::new(
+            self.messaging.connect(),
+            token,
+        )?)
+    }
+
+    /// [`Self::call`], for a call of the library.
+    pub(crate) async fn ask<T>(
+        &self,
+        call: impl Future<Output = Result<T, snaptree_client::Error>>,
+    ) -> Result<T> {
+        self.call(async {
+            call.await
+                .map(Response::new)
+                .map_err(|error| error.status().clone())
+        })
+        .await
+    }
+
+    /// The same as [`Self::messaging`], read and written in place.
     pub fn bulk(&self) -> Bulk {
         let channel = self.messaging.connect();
         Bulk(Transport::new(channel, self.messaging.credentials.clone()))
@@ -275,7 +305,7 @@ fn explain(status: &Status) -> String {
     printable(&match (root_cause, status.code()) {
         (Some(cause), Code::Unavailable) => format!("cannot reach the node: {cause}"),
         (Some(cause), _) => format!("the connection failed: {cause}"),
-        (None, Code::Unimplemented) => {
+        (None, Code::Unimplemented) if !status.message().contains("upgrade") => {
             "that service is not at this address; Messaging and Admin have a port each".to_owned()
         }
         (None, code) if status.message().is_empty() => code.description().to_owned(),

@@ -2,15 +2,15 @@
 
 use super::{block_on, interruption, parse_duration};
 use crate::{
-    client::ClusterArgs,
+    client::{ClusterArgs, Node},
     exit::{Outcome, Unavailable, Verdict},
     output,
 };
 use anyhow::Context;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use indicatif::ProgressBar;
+use snaptree_client::{Consumer, Message, ReceiveOptions};
 use snaptree_daemon::text::printable;
-use snaptree_proto::v1::{AckRequest, Message, ReceiveRequest};
 use std::{
     fs::File,
     future,
@@ -20,7 +20,7 @@ use std::{
     time::Duration,
 };
 use tokio::{io::Interest, net::unix::pipe, task::spawn_blocking, time::sleep};
-use tonic::Status;
+use tokio_util::sync::CancellationToken;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -35,6 +35,7 @@ const LAST_WRITE_PATIENCE: Duration = Duration::from_secs(1);
 /// Receive messages, and write each on a line
 ///
 /// A message is acknowledged only after it has been written. Any other stays in the inbox.
+/// It outlasts a restart of the node.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -53,7 +54,8 @@ pub struct Args {
     /// Write the payloads alone, with no line feed between them
     #[arg(long, conflicts_with = "json")]
     raw: bool,
-    /// Write one JSON object a line: id, source, redelivered, and payload or payload_base64
+    /// Write one JSON object a line: id, source, redelivered, delivery_count, sent_at_ms, headers,
+    /// and payload or payload_base64
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -66,56 +68,69 @@ pub fn run(args: Args) -> Outcome {
         if args.count == Some(0) {
             return Ok(Verdict::Passed);
         }
-        let mut client = node.messaging();
-        let request = ReceiveRequest {
-            channel: args.channel.clone(),
-            limit: args.count.unwrap_or(0),
-            ..ReceiveRequest::default()
+        let options = ReceiveOptions {
+            limit: args.count,
+            ..args.channel.as_str().into()
         };
-        let mut stream = node.call(client.receive(request)).await?;
+        let mut consumer = node.ask(node.client()?.receive(options)).await?;
         let interrupted = interruption()?;
-        let stdout = Arc::new(File::from(io::stdout().as_fd().try_clone_to_owned()?));
-        let progress = progress(args.count);
-        let mut reader_gone = std::pin::pin!(reader_gone());
-        let mut received = 0;
-        while args.count.is_none_or(|count| received < count) {
-            let response = tokio::select! {
-                biased;
-                () = interrupted.cancelled() => return Ok(Verdict::of(args.count.is_none())),
-                () = &mut reader_gone => break,
-                response = stream.message() => response,
-                () = sleep(args.timeout.unwrap_or_default()), if args.timeout.is_some() => {
-                    let Some(count) = args.count else { break };
-                    let cause = format!("timed out with {received} of {count} messages");
-                    return Err(Unavailable(cause).into());
-                }
-            };
-            let ended = || Status::unavailable("the node ended the stream");
-            let response = response.and_then(|response| response.ok_or_else(ended));
-            let messages = response.map_err(|status| node.error(&status))?.messages;
-
-            let (text, ends) = args.render(&messages);
-            let stdout = Arc::clone(&stdout);
-            let (written_bytes, written) = tokio::select! {
-                done = spawn_blocking(move || write(&stdout, &text)) => done?,
-                () = async {
-                    interrupted.cancelled().await;
-                    sleep(LAST_WRITE_PATIENCE).await;
-                } => return Ok(Verdict::Failed),
-            };
-            let whole = &messages[..ends.partition_point(|&end| end <= written_bytes)];
-            let receipts = whole.iter().map(|message| message.receipt).collect();
-            let acknowledged = node.call(client.ack(AckRequest { receipts })).await;
-            acknowledged.context("the last messages written will be offered again")?;
-            received += whole.len() as u64;
-            progress.set_position(received);
-            match written {
-                Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
-                other => other.context("cannot write; the rest stays in the inbox")?,
-            }
-        }
-        Ok(Verdict::Passed)
+        let outcome = copy(&args, &node, &mut consumer, &interrupted).await;
+        let acknowledged = tokio::select! {
+            flushed = node.ask(consumer.flush()) => flushed,
+            () = last_patience(&interrupted) => Err(Unavailable(format!("{} does not answer", node.name())).into()),
+        };
+        let verdict = outcome?;
+        acknowledged.context("the last messages written will be offered again")?;
+        Ok(verdict)
     })
+}
+
+async fn last_patience(interrupted: &CancellationToken) {
+    interrupted.cancelled().await;
+    sleep(LAST_WRITE_PATIENCE).await;
+}
+
+async fn copy(
+    args: &Args,
+    node: &Node,
+    consumer: &mut Consumer,
+    interrupted: &CancellationToken,
+) -> Outcome {
+    let stdout = Arc::new(File::from(io::stdout().as_fd().try_clone_to_owned()?));
+    let progress = progress(args.count);
+    let mut reader_gone = std::pin::pin!(reader_gone());
+    let mut received = 0;
+    while args.count.is_none_or(|count| received < count) {
+        let messages = tokio::select! {
+            biased;
+            () = interrupted.cancelled() => return Ok(Verdict::of(args.count.is_none())),
+            () = &mut reader_gone => break,
+            messages = consumer.next_batch() => messages.map_err(|error| node.error(error.status()))?,
+            () = sleep(args.timeout.unwrap_or_default()), if args.timeout.is_some() => {
+                let cause = match args.count {
+                    _ if !consumer.is_connected() => format!("timed out while {} cannot be reached", node.name()),
+                    Some(count) => format!("timed out with {received} of {count} messages"),
+                    None => break,
+                };
+                return Err(Unavailable(cause).into());
+            }
+        };
+        let (text, ends) = args.render(&messages);
+        let stdout = Arc::clone(&stdout);
+        let (written_bytes, written) = tokio::select! {
+            done = spawn_blocking(move || write(&stdout, &text)) => done?,
+            () = last_patience(interrupted) => return Ok(Verdict::Failed),
+        };
+        let whole = &messages[..ends.partition_point(|&end| end <= written_bytes)];
+        whole.iter().for_each(Message::ack);
+        received += whole.len() as u64;
+        progress.set_position(received);
+        match written {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
+            other => other.context("cannot write; the rest stays in the inbox")?,
+        }
+    }
+    Ok(Verdict::Passed)
 }
 
 impl Args {
@@ -146,8 +161,11 @@ fn as_json(message: &Message) -> serde_json::Value {
     };
     serde_json::json!({
         "id": message.id.to_string(),
-        "source": message.source,
+        "source": message.source(),
         "redelivered": message.redelivered,
+        "delivery_count": message.delivery_count,
+        "sent_at_ms": message.sent_at_ms,
+        "headers": message.headers,
         key: payload,
     })
 }

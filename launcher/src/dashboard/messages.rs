@@ -9,7 +9,6 @@ use anyhow::{Result, ensure};
 use rand::seq::IndexedRandom;
 use serde::Serialize;
 use serde_json::{Value, json};
-use snaptree_proto::v1::SendRequest;
 use std::{
     collections::{HashMap, VecDeque},
     sync::{Arc, Mutex},
@@ -146,14 +145,10 @@ impl Messages {
         let channel = self.ledger().channel().to_owned();
         let flow = self.flow(from, to);
         let (sequence, payload) = flow.issue_text(text.as_bytes());
-        let request = SendRequest {
-            destination: to.to_owned(),
-            payload,
-            channel,
-            idempotency_key: String::new(),
-            urgent: false,
-        };
-        source.call(source.messaging().send(request)).await?;
+        let (client, options) = (source.client()?, channel.as_str().into());
+        source
+            .ask(client.try_send(to, payload, "", &options))
+            .await?;
         flow.accepted([sequence]);
         Ok(())
     }

@@ -3,7 +3,6 @@
 //! [`Ledger`] keeps the books. [`send`] and [`receive`] each drive one node, and [`Traffic`] runs
 //! them over a cluster and cleans up after them.
 
-mod batch;
 mod payload;
 mod receiver;
 mod released;
@@ -15,7 +14,6 @@ mod tests;
 mod traffic;
 mod visit;
 
-pub(crate) use batch::Batch;
 pub use payload::MIN_PAYLOAD_BYTES;
 pub use receiver::receive;
 pub use sender::{Load, send};
@@ -63,7 +61,7 @@ struct Account {
     issued: u64,
     /// Messages below this were made before the latest corruption had finished.
     first_valid: u64,
-    /// Messages below this may be overtaken: routes were wrong, or one was sent a second time.
+    /// Messages below this may be overtaken: routes were wrong.
     first_ordered: u64,
     /// Accepted by the source, or seen to arrive, which proves as much.
     sent: Sequences,
@@ -291,13 +289,6 @@ impl Flow {
                 books.tally.sent += u64::from(account.sent.insert(sequence));
             }
         }
-    }
-
-    /// These were refused or left unanswered, so later ones may be taken before them.
-    fn displaced(&self, sequences: &[u64]) {
-        let account = &mut self.ledger.books().accounts[self.index as usize];
-        let past_last = sequences.last().map_or(0, |last| last + 1);
-        account.first_ordered = account.first_ordered.max(past_last);
     }
 
     /// Unique to this message, among all ledgers.

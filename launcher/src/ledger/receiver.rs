@@ -1,16 +1,13 @@
 //! Consumes a ledger's channel at one node, acknowledging what it has entered.
 
-use super::{Ledger, sender::RETRY_PAUSE};
-use crate::client::{Bulk, Messaging, Node, Received, is_transient};
+use super::Ledger;
+use crate::client::{Node, Received};
 use anyhow::Result;
-use snaptree_proto::v1::{AckRequest, ReceiveRequest};
-use std::{collections::HashSet, time::Duration};
-use tokio::{sync::mpsc, time::sleep};
+use snaptree_client::Message;
+use std::time::Duration;
 use tokio_util::sync::CancellationToken;
-use tonic::Status;
 
-/// Receipts gather for this long, so that one call acknowledges many responses.
-const ACK_LINGER: Duration = Duration::from_millis(1);
+const LAST_ACK_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Enters what arrives at `node`, through restarts, until `stop` is cancelled.
 ///
@@ -21,70 +18,27 @@ pub async fn receive(
     stop: CancellationToken,
     mut observe: impl FnMut(&[Received]),
 ) -> Result<()> {
-    let client = node.bulk();
-    // Receipts whose acknowledgement may not have reached the node. Only these excuse a repeat:
-    // any other is a duplicate, whatever its flag says.
-    let mut in_doubt = HashSet::new();
-    while !stop.is_cancelled() {
-        // Bounded by the node, which pauses a stream that has too much unacknowledged.
-        let (receipts, to_acknowledge) = mpsc::unbounded_channel();
-        let enter = |messages: Vec<Received<'_>>| {
-            ledger.enter(node.name(), &messages, |receipt| in_doubt.remove(&receipt));
-            observe(&messages);
-            messages.iter().map(|message| message.receipt).collect()
-        };
-        let broken = stop.child_token();
-        let (read, unconfirmed) = tokio::join!(
-            broken.run_until_cancelled(read(&client, &ledger, enter, receipts)),
-            acknowledge(client.generated(), to_acknowledge, &broken),
-        );
-        in_doubt.extend(unconfirmed);
-        match read {
-            Some(Err(status)) if !is_transient(status.code()) => return Err(node.error(&status)),
-            _ => sleep(RETRY_PAUSE).await,
-        }
+    let mut consumer = node.client()?.receive_lazily(ledger.channel());
+    while let Some(batch) = stop.run_until_cancelled(consumer.next_batch()).await {
+        let batch = batch.map_err(|error| node.error(error.status()))?;
+        let received = Vec::from_iter(batch.iter().map(borrowed));
+        // The library has each acknowledgement stored before it subscribes again, so a repeat is a
+        // duplicate, whatever its flag says.
+        ledger.enter(node.name(), &received, |_| false);
+        observe(&received);
+        batch.iter().for_each(Message::ack);
     }
+    // The node may be down, and the channel is purged in the end.
+    let _ = tokio::time::timeout(LAST_ACK_PATIENCE, consumer.flush()).await;
     Ok(())
 }
 
-async fn read(
-    client: &Bulk,
-    ledger: &Ledger,
-    mut enter: impl FnMut(Vec<Received>) -> Vec<u64>,
-    receipts: mpsc::UnboundedSender<Vec<u64>>,
-) -> Result<(), Status> {
-    let request = ReceiveRequest {
-        channel: ledger.channel().to_owned(),
-        ..ReceiveRequest::default()
-    };
-    let mut stream = client.receive(request).await?;
-    while let Some(response) = stream.message().await? {
-        // The other end stays open until this one closes.
-        let _ = receipts.send(enter(response.messages()?));
+pub(crate) fn borrowed(message: &Message) -> Received<'_> {
+    Received {
+        id: message.id,
+        source: message.source(),
+        payload: &message.payload,
+        receipt: message.receipt,
+        redelivered: message.redelivered,
     }
-    Ok(())
-}
-
-/// Acknowledges until the reader ends, and returns the receipts that the node did not confirm.
-/// After a failure it breaks the stream, so that the node offers those messages again.
-async fn acknowledge(
-    mut client: Messaging,
-    mut waiting: mpsc::UnboundedReceiver<Vec<u64>>,
-    broken: &CancellationToken,
-) -> Vec<u64> {
-    let mut unconfirmed = Vec::new();
-    while let Some(mut receipts) = waiting.recv().await {
-        sleep(ACK_LINGER).await;
-        while let Ok(more) = waiting.try_recv() {
-            receipts.extend(more);
-        }
-        let request = AckRequest {
-            receipts: receipts.clone(),
-        };
-        if client.ack(request).await.is_err() {
-            unconfirmed.extend(receipts);
-            broken.cancel();
-        }
-    }
-    unconfirmed
 }

@@ -1,28 +1,20 @@
-//! Sends a ledger's messages through `SendStream`, with several batches under way.
+//! Sends a ledger's messages at a pace, and enters the node's answers.
 
-use super::{
-    Arrivals, Flow,
-    batch::{Batch, REQUEST_OVERHEAD_BYTES},
-};
-use crate::client::{Bulk, Node, is_transient};
+use super::{Arrivals, Flow, MIN_PAYLOAD_BYTES, payload::Stamp};
+use crate::client::Node;
 use anyhow::Result;
-use snaptree_proto::v1::SendResults;
+use snaptree_client::{Error, ErrorKind, Ticket};
 use std::{
     collections::VecDeque,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
-use tokio::{
-    sync::mpsc,
-    time::{Instant, sleep, sleep_until},
-};
-use tokio_stream::wrappers::UnboundedReceiverStream;
+use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
-use tonic::{Code, Status};
 
-pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(10);
-/// Well within the least that a node takes in one batch.
 const MAX_BATCH_BYTES: usize = 1 << 20;
+/// More than a request's keys, lengths and idempotency key take.
+const REQUEST_OVERHEAD_BYTES: usize = 128;
 const PACED_BATCHES_PER_SECOND: u64 = 50;
 
 /// How much one sender sends, and how.
@@ -40,8 +32,8 @@ pub struct Load {
     pub in_flight: Option<u64>,
     /// Messages a second; `None` is as fast as the node accepts them.
     pub rate: Option<u64>,
-    /// With idempotency keys, what a broken stream left unanswered is sent again. Without them
-    /// it is given up, and counts only if it arrives.
+    /// What a broken stream left unanswered is sent again. If the node has forgotten it, that
+    /// takes idempotency keys; without them it is given up, and counts only if it arrives.
     pub keys: bool,
 }
 
@@ -73,7 +65,16 @@ impl Load {
 /// It outlasts restarts of the node, and returns when the load is sent, or `stop` is cancelled,
 /// and every batch has been answered. A refusal that cannot pass is an error.
 pub async fn send(node: Node, flows: Vec<Flow>, load: Load, stop: CancellationToken) -> Result<()> {
-    let client = node.bulk();
+    let client = node.client()?;
+    let options = flows
+        .first()
+        .map_or("", |flow| flow.ledger.channel())
+        .into();
+    let lines = Vec::from_iter(
+        flows
+            .iter()
+            .map(|flow| client.sender(&flow.destination, &options)),
+    );
     let arrivals = Arc::default();
     if load.in_flight.is_some() {
         flows.iter().for_each(|flow| flow.report_to(&arrivals));
@@ -89,24 +90,17 @@ pub async fn send(node: Node, flows: Vec<Flow>, load: Load, stop: CancellationTo
         next_due: Instant::now(),
         unanswered: VecDeque::new(),
     };
-    while !sender.is_done() {
-        match sender.stream(&client).await {
-            Ok(()) => {}
-            Err(status) if is_transient(status.code()) => {
-                (sender.unanswered.iter()).for_each(|it| it.flow.displaced(&it.sequences));
-                if !load.keys {
-                    let given_up = sender
-                        .unanswered
-                        .drain(..)
-                        .map(|b| b.sequences.len() as u64);
-                    sender.awaited -= given_up.sum::<u64>();
-                }
-                sleep(RETRY_PAUSE).await;
-            }
-            Err(status) => return Err(node.error(&status)),
-        }
-    }
-    Ok(())
+    sender
+        .run(&lines)
+        .await
+        .map_err(|error| node.error(error.status()))
+}
+
+/// Messages that were made together.
+struct Batch {
+    flow: usize,
+    first: u64,
+    tickets: Vec<Ticket>,
 }
 
 struct Sender {
@@ -154,44 +148,30 @@ impl Sender {
             .max(1)
     }
 
-    async fn stream(&mut self, client: &Bulk) -> Result<(), Status> {
-        // Bounded by the window.
-        let (requests, queued) = mpsc::unbounded_channel();
-        let opened = client.send_stream(UnboundedReceiverStream::new(queued));
-        let mut answers = opened.await?;
-        let mut to_send = std::mem::take(&mut self.unanswered);
-        loop {
-            for batch in to_send.drain(..) {
-                // If the stream has broken, `answers` says why.
-                let _ = requests.send(batch.clone());
-                self.unanswered.push_back(batch);
-            }
-            if self.is_done() {
-                return Ok(());
-            }
+    async fn run(&mut self, lines: &[snaptree_client::Sender]) -> Result<(), Error> {
+        while !self.is_done() {
             let has_room = self.has_more() && self.unanswered.len() < self.load.window.max(1);
             let is_held = has_room && self.is_too_far_ahead();
             if has_room && !is_held && (self.load.rate.is_none() || self.next_due <= Instant::now())
             {
-                to_send.push_back(self.next_batch());
+                self.send_batch(lines).await;
                 continue;
             }
+            let last = self
+                .unanswered
+                .front()
+                .and_then(|batch| batch.tickets.last());
             tokio::select! {
-                answer = answers.message() => {
-                    let answer = answer?.ok_or_else(|| Status::unavailable("the stream ended"))?;
-                    if let Some(refused) = self.enter(answer.0)? {
-                        sleep(RETRY_PAUSE).await;
-                        to_send.push_back(refused);
-                    }
-                }
+                Some(_) = async { Some(last?.result().await) } => self.enter().await?,
                 () = sleep_until(self.next_due), if has_room && !is_held => {}
                 () = self.arrivals.grown.notified(), if is_held => {}
                 () = self.stop.cancelled(), if has_room => {}
             }
         }
+        Ok(())
     }
 
-    fn next_batch(&mut self) -> Batch {
+    async fn send_batch(&mut self, lines: &[snaptree_client::Sender]) {
         let flows_left_in_round = (self.flows.len() - self.turn) as u64;
         let count = self
             .full_batch()
@@ -203,28 +183,47 @@ impl Sender {
             // A sender that was held up does not make up for it with a burst.
             self.next_due = (self.next_due + share).max(Instant::now());
         }
-        let flow = self.turn;
-        self.turn = (flow + 1) % self.flows.len();
-        Batch::new(&self.flows[flow], count as usize, &self.load)
+        let (index, flow) = (self.turn, &self.flows[self.turn]);
+        self.turn = (index + 1) % self.flows.len();
+        let (first, size) = (
+            flow.reserve(count as usize),
+            self.load.payload_bytes.max(MIN_PAYLOAD_BYTES),
+        );
+        let (mut payload, mut tickets) = (Vec::new(), Vec::with_capacity(count as usize));
+        for sequence in first.sequence..first.sequence + count {
+            payload.clear();
+            flow.ledger
+                .0
+                .codec
+                .write(Stamp { sequence, ..first }, size, &mut payload);
+            let key = self.load.keys.then(|| flow.idempotency_key(sequence));
+            tickets.push(
+                lines[index]
+                    .send_keyed(&payload, key.as_deref().unwrap_or_default())
+                    .await,
+            );
+        }
+        self.unanswered.push_back(Batch {
+            flow: index,
+            first: first.sequence,
+            tickets,
+        });
     }
 
-    /// Enters the answer to the oldest batch, and returns what must be sent again.
-    fn enter(&mut self, answer: SendResults) -> Result<Option<Batch>, Status> {
-        let batch = self.unanswered.pop_front();
-        let mut batch = batch
-            .filter(|batch| batch.sequences.len() == answer.results.len())
-            .ok_or_else(|| Status::data_loss("an answer does not match its batch"))?;
-        let answered = batch.sequences.iter().zip(&answer.results);
-        let accepted = answered.filter(|(_, result)| result.code == 0);
-        batch.flow.accepted(accepted.map(|(sequence, _)| *sequence));
-
-        let mut refusals = answer.results.iter().filter(|result| result.code != 0);
-        if let Some(refusal) = refusals.find(|r| !is_transient(Code::from(r.code))) {
-            return Err(Status::new(refusal.code.into(), &refusal.error));
+    /// Enters the answers to the oldest batch.
+    async fn enter(&mut self) -> Result<(), Error> {
+        let Some(batch) = self.unanswered.pop_front() else {
+            return Ok(());
+        };
+        let (mut accepted, mut outcome) = (Vec::with_capacity(batch.tickets.len()), Ok(()));
+        for (sequence, ticket) in (batch.first..).zip(&batch.tickets) {
+            match ticket.result().await {
+                Ok(_) => accepted.push(sequence),
+                Err(error) if error.kind() == ErrorKind::InDoubt => self.awaited -= 1,
+                Err(error) => outcome = outcome.and(Err(error)),
+            }
         }
-        let mut codes = answer.results.iter().map(|result| result.code);
-        batch.sequences.retain(|_| codes.next() != Some(0));
-        batch.flow.displaced(&batch.sequences);
-        Ok((!batch.sequences.is_empty()).then_some(batch))
+        self.flows[batch.flow].accepted(accepted);
+        outcome
     }
 }

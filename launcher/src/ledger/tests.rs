@@ -101,27 +101,26 @@ fn a_flagged_repeat_is_excused_only_if_its_acknowledgement_may_be_lost() {
 }
 
 /// Has the first of two messages arrive last, with `meanwhile` between their sending and arrival.
-fn overtake(ledger: &Ledger, meanwhile: impl FnOnce(&Flow, &mut Message)) -> (u64, Verdict) {
+fn overtake(ledger: &Ledger, meanwhile: impl FnOnce(&mut Message)) -> (u64, Verdict) {
     let flow = ledger.flow("a", "b");
     let [mut first, second] = [(); 2].map(|()| arrival(flow.issue_one(0).1));
-    meanwhile(&flow, &mut first);
+    meanwhile(&mut first);
     ledger.record("b", &[second, first]);
     (ledger.tally().out_of_order, ledger.tally().verdict())
 }
 
 #[test]
 fn one_overtaken_message_fails_unless_something_excuses_it() {
-    assert_eq!(overtake(&Ledger::new(), |_, _| ()), (1, Verdict::Failed));
+    assert_eq!(overtake(&Ledger::new(), |_| ()), (1, Verdict::Failed));
     let ledger = Ledger::new();
-    let resent = overtake(&ledger, |flow, _| flow.displaced(&[0]));
-    let offered_again = overtake(&ledger, |_, first| first.redelivered = true);
-    let misrouted = overtake(&ledger, |_, _| ledger.routes_may_be_wrong());
-    let made_meanwhile = overtake(&ledger, |_, _| ledger.routes_are_right());
+    let offered_again = overtake(&ledger, |first| first.redelivered = true);
+    let misrouted = overtake(&ledger, |_| ledger.routes_may_be_wrong());
+    let made_meanwhile = overtake(&ledger, |_| ledger.routes_are_right());
     assert_eq!(
-        [resent, offered_again, misrouted, made_meanwhile],
-        [1, 2, 3, 4].map(|count| (count, Verdict::Passed))
+        [offered_again, misrouted, made_meanwhile],
+        [1, 2, 3].map(|count| (count, Verdict::Passed))
     );
-    assert_eq!(overtake(&ledger, |_, _| ()), (5, Verdict::Failed));
+    assert_eq!(overtake(&ledger, |_| ()), (4, Verdict::Failed));
 }
 
 #[test]

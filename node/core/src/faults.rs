@@ -17,7 +17,8 @@ pub struct Exposed<'a> {
 impl Core {
     /// The buffers, marks, views and routing, for a fault to write. That is stored as any step.
     pub fn tamper(&mut self) -> &mut Node {
-        if !std::mem::replace(&mut self.is_tampered, true) {
+        self.is_tampered = true;
+        if self.changed.len() < self.node.degree() {
             (0..self.node.degree()).for_each(|link| self.note_change(link));
         }
         self.routing_is_stale = true;

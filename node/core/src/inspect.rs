@@ -187,6 +187,9 @@ impl Core {
         match (queue.kind, reason) {
             (QueueKind::DeadLetters, Some(reason)) => reason.to_string(),
             (_, Some(reason)) => format!("{reason}, and the dead letters have no room"),
+            (QueueKind::Inbox, None) if let Some(why) = self.queues.inbox.hold_up(&queue.key) => {
+                why.into()
+            }
             (QueueKind::Inbox, None) if queue.consumers == 0 => "no consumer is connected".into(),
             (QueueKind::Inbox, None) => match self.store_stoppage() {
                 Some(stoppage) => stoppage,

@@ -5,10 +5,10 @@
 //! | From | Events | Effects, and what they let the shell take |
 //! |---|---|---|
 //! | senders | `send`, `withdraw` | `Admitted`, `Answer` |
-//! | consumers | `subscribe`, `unsubscribe`, `acknowledge` | `Offer` and `poll_offers`, `Stored` |
+//! | consumers | `subscribe`, `unsubscribe`, `acknowledge`, `reject` | `Offer` and `poll_offers`, `Stored` |
 //! | neighbours | `begin_dial`, `admit`, `note_arrival`, `observe_piece`, `observe`, `close` | `Transmit` and `poll_snapshot`, `Close`, `Alive` |
 //! | the disk | `committed`, `fetched` | `Commit`, `Fetch` |
-//! | the clock | `set_time`, `handle_timeout` | `deadline` |
+//! | the clock | `set_time`, `set_clock`, `handle_timeout` | `deadline` |
 //! | operators | `status`, `list`, `purge`, `resend`, `tamper`, `pause` | `Stored`, `Resent` |
 //! | | `rewire`, `set_limits`, `add_member`, `remove_member`, `set_leaving` | `Stored` |
 //!
@@ -24,6 +24,7 @@
 pub mod batch;
 mod commits;
 mod effect;
+mod endings;
 mod faults;
 mod inspect;
 mod intake;
@@ -44,7 +45,10 @@ pub use commits::{CommitStats, DiskError};
 pub use effect::{CallId, Effect};
 pub use faults::Exposed;
 pub use inspect::{Listed, Purged, QueueKind, QueueStatus, Usage};
-pub use intake::{MAX_KEY_BYTES, Outcome, Refusal, Request, Requests, Verdict};
+pub use intake::{
+    MAX_KEY_BYTES, MAX_PRODUCERS, MAX_TTL_MS, Numbering, Outcome, Refusal, Request, Requests,
+    Verdict,
+};
 pub use journal::{BuffersRecord, Key, RECORD_OVERHEAD_BYTES, Record, body_of, kind};
 pub use links::{
     Answer, Ask, Asking, Connection, Content, Digests, Gossip, Introduction, Kept, LinkStatus,
@@ -53,7 +57,9 @@ pub use links::{
 };
 pub use machine::Core;
 pub use members::{MAX_NAMES, Members, quoted, some_of};
-pub use queues::{ConsumerId, Counters, Offer, Polled, Reason, Stop, Stops, Subscription};
+pub use queues::{
+    ConsumerId, Counters, Offer, Polled, Reason, Rejection, Stop, Stops, Subscription,
+};
 pub use recovery::Recovery;
 pub use resend::Resent;
 pub use roster::{Departure, Entry, MAX_ENTRIES, MemberStatus, Standing, Wave};

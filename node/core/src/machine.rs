@@ -4,12 +4,12 @@ use crate::commits::Commits;
 use crate::intake::Intake;
 use crate::journal::buffers::StoredBuffers;
 use crate::links::{Lineage, Port, PushBack, Read, Wiring};
-use crate::queues::{Fullness, Queues};
+use crate::queues::{Fullness, Moment, Queues, Rejection, Waiting};
 use crate::resend::Resend;
 use crate::roster::Roster;
 use crate::{CallId, ConsumerId, Effect, Limits, Members, Polled, Settings, Subscription, Time};
 use snaptree_protocol::flaw::{self, Flaw};
-use snaptree_protocol::{Agenda, Buffer, Firing, Fresh, LinkId, Node, Path, Rule};
+use snaptree_protocol::{Agenda, Buffer, Firing, Fresh, LinkId, Node, NodeId, Path, Rule};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,6 +25,8 @@ pub struct Core {
     pub(crate) intake: Intake,
     pub(crate) queues: Queues,
     pub(crate) resends: VecDeque<Resend>,
+    /// In the outbox, expired, and to be confirmed as that.
+    pub(crate) expiring: VecDeque<(NodeId, Waiting)>,
     pub(crate) stored_buffers: StoredBuffers,
     pub(crate) commits: Commits,
     pub(crate) ports: Vec<Port>,
@@ -75,6 +77,7 @@ impl Core {
             agenda: Agenda::new(&node),
             intake: Intake::new(settings.limits.idempotency_keys),
             resends: VecDeque::new(),
+            expiring: VecDeque::new(),
             stored_buffers: StoredBuffers::default(),
             commits: Commits::default(),
             ports: Vec::new(),
@@ -212,8 +215,14 @@ impl Core {
                 true if !flaw::is_on(Flaw::OfferBeforeCommit) => self.commits.next_number(),
                 _ => 0,
             };
+            let moment = Moment {
+                commit,
+                now: queues.now,
+                clock_ms: queues.clock_ms,
+            };
             self.commits.is_due |=
-                (queues.inbox).make_offers(commit, &mut queues.journal, &mut queues.counters);
+                (queues.inbox).make_offers(moment, &mut queues.journal, &mut queues.counters);
+            self.serve_endings();
         }
         self.serve_resends();
         self.serve_lines();
@@ -278,6 +287,11 @@ impl Core {
         self.queues.now = now;
     }
 
+    /// In milliseconds since 1970. It dates messages, and says when they expire.
+    pub fn set_clock(&mut self, clock_ms: u64) {
+        self.queues.clock_ms = clock_ms;
+    }
+
     /// When `handle_timeout` is next due.
     pub fn deadline(&self) -> Time {
         let others = [
@@ -285,6 +299,7 @@ impl Core {
             self.timers.resume,
             self.commits.deadline(),
             self.intake.deadline(),
+            self.queues.inbox.next_due,
             self.slowness_deadline(),
         ];
         (others.into_iter().flatten()).fold(self.timers.heartbeat, Time::min)
@@ -302,8 +317,12 @@ impl Core {
         self.commits.handle_timeout(now);
         self.refuse_the_impatient();
         self.notice_slowness();
+        (self.queues.inbox).handle_timeout(now, &mut self.queues.counters);
         if self.timers.heartbeat <= now {
             self.timers.heartbeat = now + Duration::from_millis(self.heartbeat_ms.into());
+            self.expire_messages();
+            // A consumer that was passed over for its lateness may be trusted again.
+            self.queues.inbox.stir_if_suspect();
             // Or an inbox that nobody drains any further would stay full below its limit.
             self.note_fullness(self.queues.fullness(&Fullness::default()));
             self.beat_links();
@@ -334,6 +353,19 @@ impl Core {
         let queues = &mut self.queues;
         queues.counters.messages_acked += queues.inbox.acknowledge(receipts, &mut queues.journal);
         self.when_stored()
+    }
+
+    /// `Stored` follows.
+    pub fn reject(&mut self, receipts: &[u64], rejection: Rejection) -> CallId {
+        let queues = &mut self.queues;
+        queues.counters.messages_rejected +=
+            (queues.inbox).reject(receipts, rejection, queues.now, &mut queues.journal);
+        self.when_stored()
+    }
+
+    /// That of the message with this receipt, while it is in the inbox.
+    pub fn channel_of(&self, receipt: u64) -> Option<&str> {
+        self.queues.inbox.channel_of(receipt)
     }
 
     pub(crate) fn new_call(&mut self) -> CallId {

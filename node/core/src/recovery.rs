@@ -147,7 +147,7 @@ impl Recovery {
             }
             kind::INBOX => {
                 let batch = Batch::first(&value)?;
-                queues.inbox.add(batch.header.channel, waiting(batch.bytes));
+                queues.inbox.add(&batch, waiting(batch.bytes));
             }
             kind::PROGRESS => {
                 if queues.inbox.restore_progress(key.id, &value).is_none() {
@@ -158,6 +158,15 @@ impl Recovery {
                 (intake.staging.keys).restore(key, &value, |spent| queues.journal.delete(spent));
             }
             kind::ID_BOUND => self.note_id(u64::from_le_bytes(batch::take_array(&mut &*value)?))?,
+            kind::REJECTED | kind::EXHAUSTED => {
+                let reason = if key.kind == kind::REJECTED {
+                    Reason::Rejected
+                } else {
+                    Reason::Exhausted
+                };
+                (queues.dead_letters).add(own_name, reason, waiting(&value));
+            }
+            kind::PRODUCER if key != PROBE_KEY => intake.staging.producers.restore(key, &value)?,
             kind::PROBE => {}
             _ => return None,
         }

@@ -101,7 +101,7 @@ impl Core {
             };
             (
                 destination,
-                header.encode(&Vec::from_iter(batch.payloads())),
+                header.encode_with(&Vec::from_iter(batch.payloads()), &batch.details()),
             )
         });
         let batches = Vec::from_iter(readdressed);

@@ -18,6 +18,12 @@ const LIMITS: Limits = Limits {
     idempotency_keys: 10,
 };
 
+pub const SETTINGS: Settings = Settings {
+    limits: LIMITS,
+    has_store: true,
+    heartbeat_ms: 1000,
+};
+
 /// Node `a`, the parent of `b`, past its first commit.
 fn started(records: &[(Key, Record)]) -> Core {
     let identity = Identity {
@@ -27,12 +33,7 @@ fn started(records: &[(Key, Record)]) -> Core {
         max_body_bytes: MAX_BODY_BYTES,
     };
     let members = Members::new(["a", "b"].map(String::from).into(), identity, None);
-    let settings = Settings {
-        limits: LIMITS,
-        has_store: true,
-        heartbeat_ms: 1000,
-    };
-    let mut recovery = Recovery::new(&settings, Arc::new(members));
+    let mut recovery = Recovery::new(&SETTINGS, Arc::new(members));
     for (key, record) in records {
         recovery.visit(*key, Some(record.clone()));
     }

@@ -32,7 +32,7 @@ pub async fn serve(
     let scrape = move |Extension(peer): Extension<Peer>, headers: HeaderMap| async move {
         let token = headers.get(header::AUTHORIZATION).map(|v| v.as_bytes());
         match token_check.admit(token, Some(&peer)) {
-            Ok(()) => respond(status()),
+            Ok(_) => respond(status()),
             Err(reason) => {
                 let challenge = [(header::WWW_AUTHENTICATE, "Bearer")];
                 (StatusCode::UNAUTHORIZED, challenge, reason).into_response()
@@ -120,6 +120,9 @@ impl Page<'_> {
             ("messages_redelivered", Counter, "Messages offered again.", |c| c.messages_redelivered as f64),
             ("messages_purged", Counter, "Messages deleted through Admin.", |c| c.messages_purged as f64),
             ("messages_resent", Counter, "Dead letters sent again through Admin.", |c| c.messages_resent as f64),
+            ("messages_rejected", Counter, "Messages that a consumer gave back.", |c| c.messages_rejected as f64),
+            ("messages_timed_out", Counter, "Messages taken back from a consumer that was late.", |c| c.messages_timed_out as f64),
+            ("messages_expired", Counter, "Messages dropped here at the end of their time to live.", |c| c.messages_expired as f64),
             ("log_lines_dropped", Counter, "Log lines that nobody read in time.", |c| c.log_lines_dropped as f64),
             ("ghosts_discarded", Counter, "Frames for a non-member, or with a bad checksum.", |c| c.ghosts_discarded as f64),
             ("dead_letters_dropped", Counter, "Dead letters dropped for room.", |c| c.dead_letters_dropped as f64),

@@ -139,6 +139,22 @@ pub enum Flaw {
     LeavesWithFrames,
     /// For drivers: messages for a node that is leaving are still accepted.
     LeaverIsSentTo,
+    /// For drivers: a producer's record is not stored.
+    ProducersAreNotStored,
+    /// For drivers: a producer's sequence stays advanced when its commit fails.
+    SequenceOutlivesFailure,
+    /// For drivers: a message is taken although an earlier one of its producer was not.
+    GapIsTaken,
+    /// For drivers: nothing in the inbox expires.
+    ExpiredIsOffered,
+    /// For drivers: a confirmation that finds no room is not sent.
+    ConfirmationNeedsRoom,
+    /// For drivers: confirmations keep to the outbox's limit.
+    NoOverdraft,
+    /// For drivers: a message stays with its consumer for ever.
+    NoAckTimeout,
+    /// For drivers: a message is offered however often it has been.
+    NoDeliveryLimit,
 }
 
 #[cfg(feature = "flaws")]

@@ -14,6 +14,7 @@ pub(crate) const MAX_MESSAGES: usize = 1 << 18;
 pub(crate) const MIN_PAYLOAD_BYTES: usize = size_of::<MessageId>();
 /// Stands in for the daemon's hard maximum, so that a fault can pass it cheaply.
 pub(crate) const MAX_BODY_BYTES: usize = 2048;
+pub(crate) const CONFIRMATION_START: &[u8] = b"{\"id\":\"";
 pub(crate) const CHANNELS: [&str; 2] = ["", "other"];
 
 pub(crate) fn payload(message: MessageId, size_bytes: usize) -> Vec<u8> {
@@ -23,7 +24,13 @@ pub(crate) fn payload(message: MessageId, size_bytes: usize) -> Vec<u8> {
 }
 
 pub(crate) fn number_of(payload: &[u8]) -> MessageId {
-    (payload.first_chunk().copied()).map_or(GHOST, MessageId::from_le_bytes)
+    let number = (payload.first_chunk().copied()).map_or(GHOST, MessageId::from_le_bytes);
+    // A confirmation has no number, and is judged apart.
+    if payload.starts_with(CONFIRMATION_START) {
+        GHOST
+    } else {
+        number
+    }
 }
 
 /// One message of the least size, on the first channel.

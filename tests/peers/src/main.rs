@@ -1,6 +1,6 @@
 //! Drives one peer's chain of servers for `compare.py`, and prints the figures as JSON.
 //!
-//!     peers snaptree|snaptree-keys|nats|jetstream|mosquitto|relay FIRST LAST PAYLOAD_BYTES WINDOW BATCH SECONDS
+//!     peers snaptree|snaptree-keys|library|async-nats|nats|jetstream|mosquitto|relay FIRST LAST PAYLOAD_BYTES WINDOW BATCH SECONDS
 //!     peers serve LISTEN UPSTREAM
 //!     peers shape LISTEN TARGET ROUND_TRIP_MS BITS_PER_SECOND RESET_EVERY_S
 //!     peers flows <PLAN
@@ -13,6 +13,7 @@ mod broker;
 mod ends;
 mod flows;
 mod generated;
+mod libraries;
 mod meter;
 mod mqtt;
 mod nats;
@@ -60,6 +61,8 @@ async fn main() -> Result<()> {
             match *peer {
                 "snaptree" => generated::drive(first, last, false, &mut meter).await?,
                 "snaptree-keys" => generated::drive(first, last, true, &mut meter).await?,
+                "library" => libraries::snaptree(first, last, &mut meter).await?,
+                "async-nats" => libraries::nats(first, last, &mut meter).await?,
                 "nats" => broker::drive(nats::Nats::core(), first, last, &mut meter).await?,
                 "jetstream" => {
                     broker::drive(nats::Nats::jetstream(), first, last, &mut meter).await?

@@ -168,6 +168,7 @@ async fn intercept(cluster: &TestCluster, channel: &str) -> snaptree_proto::v1::
         auto_ack: true,
         limit: 1,
         max_unacked: 0,
+        ..ReceiveRequest::default()
     };
     let mut stream = cluster
         .messaging("n1")

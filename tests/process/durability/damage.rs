@@ -186,8 +186,9 @@ async fn after_a_store_is_lost_cut_overwritten_or_old_every_new_message_arrives_
         }
         cluster.restart(name).await.unwrap();
         drop(fault);
-        assert_eq!(dir.join("set-aside").exists(), is_noticed);
+        // It answers only once its store is open.
         assert_eq!(cluster.status(name).await.problems.is_empty(), !is_noticed);
+        assert_eq!(dir.join("set-aside").exists(), is_noticed);
         traffic.stop_sending();
         for (from, to) in [("n0", "n2"), ("n2", "n0")] {
             traffic.send(from, &[to], Load::of(2000)).unwrap();
@@ -216,12 +217,12 @@ async fn a_directory_in_use_another_nodes_or_of_a_newer_format_is_refused_and_un
     let mut newer = files.clone();
     newer.insert(
         "identity".into(),
-        b"snaptree store format 2\ncrc32 22c04dc6\n".to_vec(),
+        b"snaptree store format 3\ncrc32 3bdb7c87\n".to_vec(),
     );
     write_files(&dir, &newer);
     start_apart(&cluster, "n1", &dir)
         .await
-        .assert_fails(2, "format 2");
+        .assert_fails(2, "format 3");
     assert!(read_files(&dir) == newer);
 
     write_files(&dir, &files);

@@ -92,7 +92,8 @@ fn whole(path: &Path) -> Result<Bytes> {
     let size = read.with_context(|| format!("cannot read {path:?}"))? as u64;
     ensure!(
         size <= MAX_MESSAGE_BYTES,
-        "{path:?} is over {MAX_MESSAGE_BYTES} bytes"
+        "{path:?} is over {MAX_MESSAGE_BYTES} bytes, which no node takes; {}",
+        super::SPLIT_ADVICE
     );
     Ok(payload.into())
 }
@@ -101,6 +102,11 @@ fn whole(path: &Path) -> Result<Bytes> {
 fn lines(path: &Path, emit: impl Fn(Vec<Bytes>) -> bool) -> Result<()> {
     let mut reader = BufReader::with_capacity(BATCH_BYTES, open(path)?);
     let mut batch = Vec::new();
+    if reader.fill_buf().is_ok_and(looks_binary) {
+        eprintln!(
+            "warning: this input looks binary, and is split into lines; --file sends it whole"
+        );
+    }
     for number in 1_u64.. {
         let mut line = Vec::new();
         let read = (&mut reader)
@@ -124,4 +130,9 @@ fn lines(path: &Path, emit: impl Fn(Vec<Bytes>) -> bool) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Text in a code page is no UTF-8 either, so only a zero byte counts.
+fn looks_binary(start: &[u8]) -> bool {
+    start.iter().take(8192).any(|&byte| byte == 0)
 }

@@ -51,7 +51,7 @@ fn node(status: &NodeStatus) -> Value {
         messages_accepted, bytes_accepted, messages_refused, messages_repeated,
         messages_delivered, bytes_delivered, messages_acked, messages_redelivered,
         ghosts_discarded, dead_letters_dropped, events_dropped, messages_purged,
-        messages_resent, log_lines_dropped,
+        messages_resent, log_lines_dropped, messages_rejected, messages_timed_out, messages_expired,
     )));
     node["storage"] = json!(status.storage.as_ref().map(|storage| fields!(storage;
         mode, error, disk_bytes, commits, commit_total_us, damaged_records,

@@ -27,7 +27,8 @@ impl Core {
         if !matches!(self.commits.fetch, Fetch::Idle) || flaw::is_on(Flaw::NoReadAhead) {
             return;
         }
-        let runs = (self.queues).plan_fetch(&self.node, self.next_to_resend());
+        let runs =
+            (self.queues).plan_fetch(&self.node, self.next_to_resend().or(self.next_to_end()));
         let records = runs
             .iter()
             .flat_map(|run| run.iter().map(|&key| (run[0].id, key)));

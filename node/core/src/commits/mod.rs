@@ -218,7 +218,7 @@ impl Core {
                 &mut queues.journal,
             );
             queues.inbox.save_progress(&mut queues.journal);
-            let new = staged.records(queues);
+            let new = self.intake.staging.records(&mut staged, queues);
             changes = queues.journal.begin_commit();
             changes.extend(new);
             let trouble = self.commits.trouble.as_ref().filter(|_| is_probe);

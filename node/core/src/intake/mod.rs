@@ -2,13 +2,15 @@
 
 mod keys;
 mod outcomes;
+mod producers;
 mod requests;
 mod staging;
 
 pub use keys::MAX_KEY_BYTES;
 pub use outcomes::{Outcome, Refusal, Verdict};
+pub use producers::{MAX_PRODUCERS, Numbering};
 pub use requests::{Request, Requests};
-pub use staging::Staged;
+pub use staging::{MAX_TTL_MS, Staged};
 
 use crate::queues::{Claim, Origin, Queues};
 use crate::{CallId, Core, Effect, Time};
@@ -206,7 +208,7 @@ impl Core {
     /// would arrive out of order, or as repeats of nothing.
     pub(crate) fn refuse_unstored(&mut self, failed: Staged, error: &Arc<str>, is_in_doubt: bool) {
         let intake = &mut self.intake;
-        for staged in [failed, std::mem::take(&mut intake.staging.staged)] {
+        for staged in [std::mem::take(&mut intake.staging.staged), failed] {
             intake.staging.abandon(staged, &mut self.queues);
         }
         let waiting = intake.waiting.values_mut().map(|it| &mut it.1.outcomes);

@@ -16,7 +16,7 @@ pub struct Outcome {
 pub enum Verdict {
     /// The first one's id; the others' rise by one.
     Accepted(u64),
-    /// Their keys are known, from the messages with these ids.
+    /// Their keys or their numbers are known, from the messages with these ids. 0 if those are not.
     Duplicate(u64),
     Refused(Refusal),
 }
@@ -29,7 +29,16 @@ pub enum Refusal {
     NoRoster,
     /// The destination or this node is leaving, or this node has been removed. With the explanation.
     Departing(Arc<str>),
+    /// With its headers and confirm channel.
     PayloadTooLong(usize),
+    HeadersTooLong(usize),
+    ConfirmChannelTooLong(usize),
+    TtlTooLong(u64),
+    /// Its producer is not known, or what became of this number is not any more.
+    Forgotten,
+    /// With the number that its producer must send next.
+    OutOfSequence(u64),
+    RefusedBefore,
     ChannelTooLong(usize),
     KeyTooLong(usize),
     /// With the whole explanation.
@@ -54,7 +63,7 @@ impl Outcomes {
             let continues = match (&last.verdict, &verdict) {
                 (Verdict::Accepted(first), Verdict::Accepted(next))
                 | (Verdict::Duplicate(first), Verdict::Duplicate(next)) => {
-                    first.wrapping_add(last.count.into()) == *next
+                    *first > 0 && first.wrapping_add(last.count.into()) == *next
                 }
                 (last, verdict) => last == verdict,
             };

@@ -1,5 +1,6 @@
 //! The requests of one call, left in the bytes that they came in.
 
+use super::producers::Numbering;
 use bytes::Bytes;
 
 /// A `SendRequest`, borrowed.
@@ -10,27 +11,31 @@ pub struct Request<'a> {
     pub channel: &'a [u8],
     pub idempotency_key: &'a [u8],
     pub is_urgent: bool,
+    /// In any encoding. They are handed to the consumer as they are.
+    pub headers: &'a [u8],
+    pub confirm_channel: &'a [u8],
+    pub ttl_ms: u64,
 }
 
 /// Where a field starts, and its length.
 type Span = (u32, u32);
 
+#[derive(Clone, Copy, Debug)]
+struct Indexed {
+    spans: [Span; 4],
+    is_urgent: bool,
+    /// Its place in `rare`, or beyond it.
+    rare: u32,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Requests {
     bytes: Bytes,
-    /// Each with its urgency.
-    spans: Vec<([Span; 4], bool)>,
-}
-
-impl<'a> Request<'a> {
-    fn fields(self) -> [&'a [u8]; 4] {
-        [
-            self.destination,
-            self.payload,
-            self.channel,
-            self.idempotency_key,
-        ]
-    }
+    index: Vec<Indexed>,
+    /// Headers, confirm channel and time to live, for the few that have any.
+    rare: Vec<([Span; 2], u64)>,
+    /// Of the first request.
+    pub numbering: Option<Numbering>,
 }
 
 impl Requests {
@@ -41,58 +46,83 @@ impl Requests {
             let offset = field.as_ptr().addr().wrapping_sub(start);
             (offset as u32, field.len() as u32)
         };
-        let spans = requests.map(|it| (it.fields().map(span), it.is_urgent));
-        let spans = spans.collect();
-        Self { bytes, spans }
+        Self {
+            bytes,
+            ..Self::indexed(requests, span)
+        }
     }
 
     pub fn copied(requests: &[Request]) -> Self {
         let mut bytes = Vec::new();
-        let mut append = |field: &[u8]| {
+        let indexed = Self::indexed(requests.iter().copied(), |field| {
             bytes.extend_from_slice(field);
             ((bytes.len() - field.len()) as u32, field.len() as u32)
-        };
-        let spans = requests
-            .iter()
-            .map(|it| (it.fields().map(&mut append), it.is_urgent));
-        let spans = spans.collect();
+        });
         Self {
             bytes: bytes.into(),
-            spans,
+            ..indexed
+        }
+    }
+
+    fn indexed<'a>(
+        requests: impl Iterator<Item = Request<'a>>,
+        mut span: impl FnMut(&[u8]) -> Span,
+    ) -> Self {
+        let mut rare = Vec::new();
+        let index = requests.map(|it| Indexed {
+            spans: [it.destination, it.payload, it.channel, it.idempotency_key].map(&mut span),
+            is_urgent: it.is_urgent,
+            rare: match it.headers.is_empty() && it.confirm_channel.is_empty() && it.ttl_ms == 0 {
+                true => u32::MAX,
+                false => {
+                    rare.push(([it.headers, it.confirm_channel].map(&mut span), it.ttl_ms));
+                    rare.len() as u32 - 1
+                }
+            },
+        });
+        Self {
+            index: index.collect(),
+            rare,
+            ..Self::default()
         }
     }
 
     pub fn len(&self) -> usize {
-        self.spans.len()
+        self.index.len()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.spans.is_empty()
+        self.index.is_empty()
     }
 
     /// What it takes beside its bytes.
     pub fn index_bytes(&self) -> usize {
-        self.spans.capacity() * size_of::<([Span; 4], bool)>()
+        self.index.capacity() * size_of::<Indexed>()
+            + self.rare.capacity() * size_of::<([Span; 2], u64)>()
     }
 
     pub(crate) fn iter_from(&self, first: usize) -> impl Iterator<Item = Request<'_>> {
         let bytes = &self.bytes[..];
-        self.spans
-            .iter()
-            .skip(first)
-            .map(move |&(spans, is_urgent)| {
-                let [destination, payload, channel, idempotency_key] =
-                    spans.map(|(start, length)| {
-                        let range = start as usize..start as usize + length as usize;
-                        bytes.get(range).unwrap_or_default()
-                    });
-                Request {
-                    destination,
-                    payload,
-                    channel,
-                    idempotency_key,
-                    is_urgent,
-                }
-            })
+        let field = move |(start, length): Span| {
+            bytes
+                .get(start as usize..start as usize + length as usize)
+                .unwrap_or_default()
+        };
+        self.index.iter().skip(first).map(move |it| {
+            let [destination, payload, channel, idempotency_key] = it.spans.map(field);
+            let rare = self.rare.get(it.rare as usize);
+            let ([headers, confirm_channel], ttl_ms) =
+                rare.map_or(([&[][..]; 2], 0), |it| (it.0.map(field), it.1));
+            Request {
+                destination,
+                payload,
+                channel,
+                idempotency_key,
+                is_urgent: it.is_urgent,
+                headers,
+                confirm_channel,
+                ttl_ms,
+            }
+        })
     }
 }

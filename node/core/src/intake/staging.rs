@@ -3,9 +3,13 @@
 
 use super::keys::{self, Keys, MAX_KEY_BYTES, NewKey, Scope};
 use super::outcomes::{Outcomes, Refusal, Verdict};
+use super::producers::{Numbering, Producer, Producers, Undo};
 use super::requests::{Request, Requests};
 use crate::Members;
-use crate::batch::{self, Batch, Header, MAX_CHANNEL_BYTES, MESSAGE_OVERHEAD_BYTES, URGENT_ID_BIT};
+use crate::batch::{
+    self, Batch, Details, Header, MAX_CHANNEL_BYTES, MAX_HEADERS_BYTES, MESSAGE_OVERHEAD_BYTES,
+    URGENT_ID_BIT,
+};
 use crate::journal::{Key, RECORD_OVERHEAD_BYTES, Record, kind};
 use crate::queues::{Claim, Class, Origin, Queues};
 use bytes::Bytes;
@@ -18,17 +22,22 @@ use std::sync::Arc;
 const MAX_UNKNOWN_NAMES: usize = 8;
 const MAX_UNKNOWN_NAME_BYTES: usize = 80;
 
+/// Ten years.
+pub const MAX_TTL_MS: u64 = 3650 * 24 * 3_600_000;
+
 /// New messages that belong to one commit.
 #[derive(Clone, Default)]
 pub struct Staged {
     batches: Vec<(Claim, Key, Bytes)>,
     keys: Vec<NewKey>,
     keys_record: Option<Key>,
+    producers: Undo,
 }
 
 #[derive(Clone)]
 pub struct Staging {
     pub keys: Keys,
+    pub producers: Producers,
     /// For the next commit.
     pub staged: Staged,
     pub next_message_id: u64,
@@ -50,6 +59,7 @@ struct Draft<'a> {
     channel: &'a [u8],
     first_id: u64,
     payloads: Vec<&'a [u8]>,
+    details: Details<'a>,
     size_bytes: usize,
     /// What the destination's queue may still take.
     room_bytes: usize,
@@ -69,9 +79,38 @@ impl Staging {
     pub fn new(keys_window: usize) -> Self {
         Self {
             keys: Keys::new(keys_window),
+            producers: Producers::default(),
             staged: Staged::default(),
             next_message_id: 0,
         }
+    }
+
+    /// The first of `count` ids in a row.
+    pub fn take_ids(&mut self, count: usize) -> u64 {
+        self.next_message_id += count as u64;
+        self.next_message_id - count as u64 + 1
+    }
+
+    /// Answers a numbered call without requests as if it had one.
+    fn greet(
+        &mut self,
+        numbering: Numbering,
+        store_error: Option<&Arc<str>>,
+        queues: &mut Queues,
+    ) -> Verdict {
+        if let Some(error) = store_error {
+            return Verdict::Refused(Refusal::NotStored(error.clone()));
+        }
+        let (producers, undo) = (&mut self.producers, &mut self.staged.producers);
+        if numbering.sequence == 0 {
+            producers.register(numbering, undo, &mut queues.journal);
+        }
+        let known = producers
+            .take_out(numbering, undo)
+            .map(|it| producers.put_back(numbering, it));
+        known.map_or(Verdict::Refused(Refusal::Forgotten), |()| {
+            Verdict::Accepted(0)
+        })
     }
 
     /// Adds an outcome for each request that has none. It stops before the first whose queue has
@@ -83,9 +122,33 @@ impl Staging {
         terms: &Terms<impl Fn(Claim, &Queues) -> bool>,
         queues: &mut Queues,
     ) -> Option<Claim> {
+        let numbering = requests.numbering;
+        if let Some(numbering) = numbering.filter(|_| requests.is_empty()) {
+            let verdict = self.greet(numbering, terms.store_error, queues);
+            outcomes.push(
+                verdict,
+                1,
+                terms.commit.filter(|_| terms.store_error.is_none()),
+            );
+            return None;
+        }
+        let mut producer =
+            numbering.and_then(|it| self.producers.take_out(it, &mut self.staged.producers));
         let (mut drafts, mut unknown_names) = (BTreeMap::new(), Vec::new());
         let (mut last, mut full) = (None, None);
         for request in requests.iter_from(outcomes.count) {
+            let number = numbering.map(|it| it.sequence.saturating_add(outcomes.count as u64));
+            if let Some(verdict) =
+                number.and_then(|it| recall(producer.as_ref(), it, terms.store_error))
+            {
+                count(&verdict, queues);
+                outcomes.push(
+                    verdict,
+                    1,
+                    terms.commit.filter(|_| terms.store_error.is_none()),
+                );
+                continue;
+            }
             let is_same = |it: &Address| {
                 is_same_bytes(it.destination, request.destination)
                     && is_same_bytes(it.channel, request.channel)
@@ -114,11 +177,18 @@ impl Staging {
                     Verdict::Accepted(self.draft(request, key, draft, queues))
                 }
             };
-            let is_refused = matches!(verdict, Verdict::Refused(_));
-            queues.counters.messages_refused += u64::from(is_refused);
-            queues.counters.messages_repeated +=
-                u64::from(matches!(verdict, Verdict::Duplicate(_)));
-            outcomes.push(verdict, 1, terms.commit.filter(|_| !is_refused));
+            count(&verdict, queues);
+            let mut must_be_stored = !matches!(verdict, Verdict::Refused(_));
+            if let (Some(producer), Some(number)) = (&mut producer, number)
+                && verdict != Verdict::Refused(Refusal::NoRoster)
+            {
+                producer.use_up(number, &verdict);
+                must_be_stored = true;
+            }
+            outcomes.push(verdict, 1, terms.commit.filter(|_| must_be_stored));
+        }
+        if let (Some(numbering), Some(producer)) = (numbering, producer) {
+            self.producers.put_back(numbering, producer);
         }
         for mut draft in drafts.into_values() {
             self.stage(&mut draft, queues);
@@ -135,7 +205,13 @@ impl Staging {
         queues: &Queues,
     ) -> Result<(NodeId, Option<NewKey>), Verdict> {
         let destination = address.id.clone().map_err(Verdict::Refused)?;
-        let (payload, key) = (request.payload, request.idempotency_key);
+        let Request {
+            idempotency_key: key,
+            headers,
+            confirm_channel,
+            ..
+        } = request;
+        let size = request.payload.len() + headers.len() + confirm_channel.len();
         let refuse = |refusal| Err(Verdict::Refused(refusal));
         if key.len() > MAX_KEY_BYTES {
             return refuse(Refusal::KeyTooLong(key.len()));
@@ -148,9 +224,14 @@ impl Staging {
         match (found, store_error) {
             (Some(Ok(id)), _) => Err(Verdict::Duplicate(id)),
             _ if let Some(refusal) = &address.closure => refuse(refusal.clone()),
-            _ if payload.len() > queues.limits.max_payload => {
-                refuse(Refusal::PayloadTooLong(payload.len()))
+            _ if headers.len() > MAX_HEADERS_BYTES => {
+                refuse(Refusal::HeadersTooLong(headers.len()))
             }
+            _ if confirm_channel.len() > MAX_CHANNEL_BYTES => {
+                refuse(Refusal::ConfirmChannelTooLong(confirm_channel.len()))
+            }
+            _ if request.ttl_ms > MAX_TTL_MS => refuse(Refusal::TtlTooLong(request.ttl_ms)),
+            _ if size > queues.limits.max_payload => refuse(Refusal::PayloadTooLong(size)),
             (_, Some(error)) => refuse(Refusal::NotStored(error.clone())),
             _ => Ok((destination, found.and_then(Result::err))),
         }
@@ -164,17 +245,38 @@ impl Staging {
         draft: &mut Draft<'a>,
         queues: &mut Queues,
     ) -> u64 {
-        let mut size_bytes = MESSAGE_OVERHEAD_BYTES + request.payload.len();
+        let terms = batch::Terms {
+            ttl_ms: request.ttl_ms,
+            confirm_channel: match request.confirm_channel {
+                [] => "",
+                name => str::from_utf8(name).unwrap_or_default(),
+            },
+        };
+        // Only those with headers are kept from older nodes, and a confirmation is for one message.
+        let has_headers = !request.headers.is_empty();
+        let is_alike = (draft.details.terms.ttl_ms, draft.details.headers.is_empty())
+            == (terms.ttl_ms, !has_headers)
+            && terms.confirm_channel.is_empty()
+            && draft.details.terms.confirm_channel.is_empty();
+        let mut size_bytes = MESSAGE_OVERHEAD_BYTES * (1 + usize::from(has_headers))
+            + request.payload.len()
+            + request.headers.len();
         let most_bytes = batch::USUAL_BYTES.min(queues.limits.max_frame_bytes);
-        if draft.size_bytes + size_bytes > most_bytes || draft.payloads.len() == batch::MAX_MESSAGES
+        if !is_alike
+            || draft.size_bytes + size_bytes > most_bytes
+            || draft.payloads.len() == batch::MAX_MESSAGES
         {
             self.stage(draft, queues);
         }
+        if has_headers {
+            draft.details.headers.push(request.headers);
+        }
         if draft.payloads.is_empty() {
-            self.next_message_id += batch::MAX_MESSAGES as u64;
-            draft.first_id =
-                self.next_message_id | if request.is_urgent { URGENT_ID_BIT } else { 0 };
-            size_bytes += draft.header(queues).size_bytes();
+            draft.details.terms = terms;
+            draft.first_id = self.take_ids(batch::MAX_MESSAGES)
+                | if request.is_urgent { URGENT_ID_BIT } else { 0 };
+            let header = draft.header(queues);
+            size_bytes += header.size_bytes() + draft.details.size_bytes(header.channel);
             draft.room_bytes = draft.room_bytes.saturating_sub(RECORD_OVERHEAD_BYTES);
         }
         let id = draft.first_id + draft.payloads.len() as u64;
@@ -193,8 +295,17 @@ impl Staging {
         if draft.payloads.is_empty() {
             return;
         }
-        let bytes = draft.header(queues).encode(&draft.payloads);
+        let bytes = draft
+            .header(queues)
+            .encode_with(&draft.payloads, &draft.details);
+        // Ids that run on from batch to batch are the cheapest to answer, and to remember.
+        if (draft.first_id & !URGENT_ID_BIT) + batch::MAX_MESSAGES as u64
+            == self.next_message_id + 1
+        {
+            self.next_message_id -= (batch::MAX_MESSAGES - draft.payloads.len()) as u64;
+        }
         draft.payloads.clear();
+        draft.details.headers.clear();
         draft.size_bytes = 0;
         let key = queues
             .journal
@@ -228,28 +339,34 @@ impl Staging {
     /// Gives up messages whose commit failed. The next one deletes whatever of them has landed.
     pub fn abandon(&mut self, staged: Staged, queues: &mut Queues) {
         self.keys.forget(&staged.keys);
+        self.producers.undo(staged.producers, &mut queues.journal);
         (staged.keys_record.into_iter()).for_each(|key| queues.journal.delete(key));
         for (claim, key, bytes) in staged.batches {
             (queues.reserved).subtract(claim, bytes.len() + RECORD_OVERHEAD_BYTES);
             queues.journal.delete(key);
         }
     }
+
+    /// What a commit must write for `staged`, which is all that has been staged so far.
+    pub fn records(&self, staged: &mut Staged, queues: &mut Queues) -> Vec<(Key, Option<Record>)> {
+        let keys = (!staged.keys.is_empty()).then(|| {
+            let key = staged
+                .keys_record
+                .insert(queues.journal.new_key(kind::KEYS));
+            (*key, keys::encode(&staged.keys))
+        });
+        let batches = (staged.batches.iter()).map(|(_, key, bytes)| (*key, bytes.clone()));
+        let records = batches
+            .chain(keys)
+            .map(|(key, bytes)| (key, Some(Record::Bytes(bytes))));
+        Vec::from_iter(records.chain(self.producers.records(&staged.producers)))
+    }
 }
 
 impl Staged {
     pub fn size_bytes(&self) -> usize {
-        self.batches.iter().map(|(_, _, bytes)| bytes.len()).sum()
-    }
-
-    /// What a commit must write for them.
-    pub fn records(&mut self, queues: &mut Queues) -> Vec<(Key, Option<Record>)> {
-        let keys = (!self.keys.is_empty()).then(|| {
-            let key = self.keys_record.insert(queues.journal.new_key(kind::KEYS));
-            (*key, keys::encode(&self.keys))
-        });
-        let batches = (self.batches.iter()).map(|(_, key, bytes)| (*key, bytes.clone()));
-        let records = batches.chain(keys);
-        Vec::from_iter(records.map(|(key, bytes)| (key, Some(Record::Bytes(bytes)))))
+        let batches = self.batches.iter().map(|(_, _, bytes)| bytes.len());
+        batches.sum::<usize>() + self.producers.len() * RECORD_OVERHEAD_BYTES
     }
 }
 
@@ -270,6 +387,10 @@ impl<'a> Draft<'a> {
             channel: request.channel,
             first_id: 0,
             payloads: Vec::new(),
+            details: Details {
+                sent_at_ms: queues.clock_ms,
+                ..Details::default()
+            },
             size_bytes: 0,
             room_bytes: match (terms.must_yield)(claim, queues) {
                 true => 0,
@@ -312,6 +433,24 @@ impl<'a> Address<'a> {
             scope: None,
         }
     }
+}
+
+/// The verdict on a number, unless it is the next of its producer.
+fn recall(
+    producer: Option<&Producer>,
+    number: u64,
+    store_error: Option<&Arc<str>>,
+) -> Option<Verdict> {
+    match (store_error, producer) {
+        (Some(error), _) => Some(Verdict::Refused(Refusal::NotStored(error.clone()))),
+        (None, Some(producer)) => producer.recall(number),
+        (None, None) => Some(Verdict::Refused(Refusal::Forgotten)),
+    }
+}
+
+fn count(verdict: &Verdict, queues: &mut Queues) {
+    queues.counters.messages_refused += u64::from(matches!(verdict, Verdict::Refused(_)));
+    queues.counters.messages_repeated += u64::from(matches!(verdict, Verdict::Duplicate(_)));
 }
 
 /// Whether this node takes new messages for `destination`.

@@ -37,7 +37,7 @@ pub mod kind {
     /// A batch.
     pub const INBOX: u8 = 6;
     /// For the `INBOX` record of the same id: how many were offered (u32), then a bit per
-    /// message, set if it was acknowledged.
+    /// message, set if it is done with. `queues/inbox/entry.rs` may add more.
     pub const PROGRESS: u8 = 7;
     /// Pairs of a key's 16-byte hash and its message's id (u64). A pair with id 0 holds the hash
     /// of the destination and channel that the keys after it belong to.
@@ -46,6 +46,9 @@ pub mod kind {
     pub const ID_BOUND: u8 = 9;
     /// Filler that tests whether a failed store has room again.
     pub const PROBE: u8 = 10;
+    /// What `intake/producers.rs` knows of one producer, under any id but the filler's 0. Every
+    /// release ignores this kind, so a store that has such records can still go back.
+    pub const PRODUCER: u8 = PROBE;
     /// The first that format 1 lacks.
     pub const FIRST_OF_FORMAT_2: u8 = ROSTER;
     /// An entry: the name as a u8 length and UTF-8, its counter (u64) and stage (u32), and the id
@@ -54,6 +57,9 @@ pub mod kind {
     pub const ROSTER: u8 = 11;
     /// What a removal has left in doubt, as `PARKED`.
     pub const IN_DOUBT: u8 = 12;
+    /// Batches that a consumer has given up, and that were offered too often.
+    pub const REJECTED: u8 = 13;
+    pub const EXHAUSTED: u8 = 14;
 }
 
 #[derive(Clone, Debug)]

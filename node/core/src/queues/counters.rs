@@ -14,6 +14,10 @@ pub struct Counters {
     pub messages_redelivered: u64,
     pub messages_purged: u64,
     pub messages_resent: u64,
+    pub messages_rejected: u64,
+    /// Taken back from a consumer that did not acknowledge them in time.
+    pub messages_timed_out: u64,
+    pub messages_expired: u64,
     /// Frames for a non-member, or with a bad checksum.
     pub ghosts_discarded: u64,
     pub dead_letters_dropped: u64,

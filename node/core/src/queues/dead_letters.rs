@@ -15,6 +15,8 @@ pub enum Reason {
     Orphaned,
     NotAMember,
     InDoubt,
+    Rejected,
+    Exhausted,
 }
 
 impl Reason {
@@ -32,6 +34,8 @@ impl fmt::Display for Reason {
             Self::Orphaned => "the store lost the buffer that held it, so it may have arrived",
             Self::NotAMember => "its destination is no longer a member",
             Self::InDoubt => "in doubt: a node on its way was removed, so it may have arrived",
+            Self::Rejected => "a consumer has rejected it for good",
+            Self::Exhausted => "it was offered `max_deliveries` times, and never acknowledged",
         })
     }
 }

@@ -3,7 +3,7 @@
 use super::class::{Class, Origin, Stops};
 use super::sums::Sums;
 use crate::journal::{Key, RECORD_OVERHEAD_BYTES};
-use crate::{Time, batch};
+use crate::{Time, batch::Batch};
 use itertools::Itertools;
 use snaptree_protocol::NodeId;
 use snaptree_protocol::flaw::{self, Flaw};
@@ -17,14 +17,25 @@ pub struct Waiting {
     pub since: Time,
     pub class: Class,
     pub origin: Origin,
+    /// When its last message does; `u64::MAX` for never.
+    pub expires_at_ms: u64,
+    pub wants_confirmation: bool,
 }
 
 impl Waiting {
     pub fn new(key: Key, body: &[u8], since: Time, origin: Origin) -> Self {
+        let (mut messages, mut expires_at_ms, mut wants_confirmation) = (0, None, false);
+        for batch in Batch::all(body) {
+            messages += batch.count;
+            expires_at_ms = expires_at_ms.max(Some(batch.expires_at_ms()));
+            wants_confirmation |= !batch.terms().confirm_channel.is_empty();
+        }
         Self {
             key,
+            expires_at_ms: expires_at_ms.unwrap_or(u64::MAX),
+            wants_confirmation,
             size_bytes: body.len(),
-            messages: batch::message_count(body),
+            messages,
             since,
             class: Class::of_body(body),
             origin,

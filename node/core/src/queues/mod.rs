@@ -17,7 +17,7 @@ pub use class::{Class, Origin, Stop, Stops};
 pub use counters::Counters;
 pub use dead_letters::{Letter, Reason};
 pub use gather::Way;
-pub use inbox::{ConsumerId, Offer, Polled, Subscription};
+pub use inbox::{Confirmation, ConsumerId, Ending, Moment, Offer, Polled, Rejection, Subscription};
 pub use lanes::Waiting;
 pub use parking::records_of;
 pub use room::{Claim, Fullness};
@@ -38,6 +38,8 @@ pub struct Queues {
     pub members: Arc<Members>,
     pub limits: Limits,
     pub now: Time,
+    /// Since 1970. Unlike `now`, it may jump.
+    pub clock_ms: u64,
     pub journal: Journal,
     pub outbox: Lanes,
     pub parking: Lanes,
@@ -69,6 +71,7 @@ impl Queues {
             members,
             limits: settings.limits,
             now: Time::ZERO,
+            clock_ms: 0,
             journal: Journal::new(settings),
             outbox: Lanes::default(),
             parking: Lanes::default(),
@@ -112,7 +115,7 @@ impl Queues {
         }
         self.counters.messages_delivered += batch.count as u64;
         self.counters.bytes_delivered += batch.payload_bytes() as u64;
-        self.inbox.add(batch.header.channel, record);
+        self.inbox.add(batch, record);
     }
 
     fn lanes(&self, queue: Queue) -> &Lanes {

@@ -8,6 +8,8 @@ use snaptree_protocol::NodeId;
 use snaptree_protocol::flaw::{self, Flaw};
 use std::collections::BTreeSet;
 
+const CONFIRMATION_BYTES: usize = 1 << 20;
+
 /// What one claim may hold in a queue that is at its limit, as a part of that limit.
 const SHARES: usize = 16;
 /// With more, the whole node is full.
@@ -66,6 +68,19 @@ impl Queues {
             false => self.outbox.cost_bytes_for(destination),
         };
         queued + self.reserved.by_destination.get(destination)
+    }
+
+    /// A confirmation that waits keeps its message's room in the inbox. Two nodes that owe each other
+    /// some could thus fill all four queues, so the outbox takes a good many past its limit.
+    pub fn has_room_to_confirm(&self, claim: Claim) -> bool {
+        let most_bytes = (self.bounds(claim.destination).ceiling)
+            .saturating_add(self.limits.max_payload + CONFIRMATION_BYTES);
+        let may_overdraw = !self.is_here(claim.destination)
+            && self.claimed_bytes(claim) < CONFIRMATION_BYTES
+            && self.used_bytes(claim.destination) < most_bytes
+            && !flaw::is_on(Flaw::NoOverdraft)
+            && !flaw::is_on(Flaw::ConfirmationNeedsRoom);
+        may_overdraw || self.room_bytes(claim) > 0
     }
 
     pub fn inbox_used_bytes(&self) -> usize {

@@ -74,6 +74,7 @@ impl Config {
             &mut self.metrics,
         ] {
             paths.extend(&mut listener.token_file);
+            paths.extend(listener.tokens.iter_mut().map(|grant| &mut grant.file));
             if let Some(tls) = &mut listener.tls {
                 paths.extend([&mut tls.cert, &mut tls.key]);
                 paths.extend(&mut tls.ca);

@@ -136,6 +136,9 @@ pub struct Listener {
     pub listen: Option<SocketAddr>,
     pub tls: Option<Tls>,
     pub token_file: Option<PathBuf>,
+    /// For `messaging`: further tokens, each for some channels only.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tokens: Vec<Grant>,
     /// Allows listening beyond loopback without TLS, or without a token.
     pub allow_insecure: bool,
     /// For `admin`: whether it may inject faults.
@@ -147,6 +150,18 @@ pub struct Listener {
     pub max_streams: u32,
     #[serde(deserialize_with = "values::milliseconds")]
     pub handshake_timeout_ms: u32,
+}
+
+/// A token, and its channels. A name that ends in `*` covers all that start so.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[serde(expecting = "a table, such as { file = \"shop.token\", send = [\"orders\"] }")]
+pub struct Grant {
+    pub file: PathBuf,
+    #[serde(default)]
+    pub send: Vec<String>,
+    #[serde(default)]
+    pub receive: Vec<String>,
 }
 
 /// PEM files.
@@ -355,6 +370,7 @@ impl Default for Listener {
             listen: None,
             tls: None,
             token_file: None,
+            tokens: Vec::new(),
             allow_insecure: false,
             faults: None,
             max_connections: 1024,

@@ -189,6 +189,26 @@ impl Config {
         ] {
             check_path(&format!("{kind}.{key}"), path)?;
         }
+        if kind != Kind::Messaging && !listener.tokens.is_empty() {
+            return Err(format!(
+                "`{kind}.tokens` means nothing; use `messaging.tokens`"
+            ));
+        }
+        check_range(
+            "the number of messaging.tokens",
+            listener.tokens.len() as u64,
+            0,
+            1024,
+        )?;
+        for grant in &listener.tokens {
+            check_path("messaging.tokens.file", Some(&grant.file))?;
+            if grant.send.is_empty() && grant.receive.is_empty() {
+                return Err(format!(
+                    "the token in {} needs channels to `send` or `receive` on",
+                    grant.file.display()
+                ));
+            }
+        }
         if kind != Kind::Admin && listener.faults.is_some() {
             return Err(format!("`{kind}.faults` means nothing; use `admin.faults`"));
         }
@@ -224,7 +244,7 @@ impl Config {
         if listener.tls.is_none() {
             lacking.push(format!("`{kind}.tls`"));
         }
-        if listener.token_file.is_none() && kind != Kind::Links {
+        if listener.token_file.is_none() && listener.tokens.is_empty() && kind != Kind::Links {
             lacking.push(format!("`{kind}.token_file`"));
         }
         if lacking.is_empty() {

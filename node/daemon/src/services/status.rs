@@ -152,6 +152,9 @@ fn counters(counters: Counters, events_dropped: u64) -> pb::Counters {
         events_dropped,
         messages_purged: counters.messages_purged,
         messages_resent: counters.messages_resent,
+        messages_rejected: counters.messages_rejected,
+        messages_timed_out: counters.messages_timed_out,
+        messages_expired: counters.messages_expired,
         log_lines_dropped: logging::dropped_lines(),
     }
 }

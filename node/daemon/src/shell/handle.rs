@@ -30,6 +30,8 @@ impl Handle {
     pub fn peek<T>(&self, call: impl FnOnce(&mut Shell) -> T) -> T {
         let shell = &mut *self.0.shell.lock();
         shell.core.set_time(shell.started.elapsed());
+        let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+        shell.core.set_clock(clock.as_millis() as u64);
         let outcome = call(shell);
         shell.carry_out_effects();
         if shell.core.has_work() {

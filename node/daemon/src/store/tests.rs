@@ -257,7 +257,7 @@ fn another_nodes_store_is_refused_even_without_its_identity_file() {
 #[test]
 fn a_newer_format_is_refused_and_left_untouched() {
     let mut newer = Identity::new("c", "n1");
-    newer.format = 2;
+    newer.format = 3;
     let stored = Files::from([
         (identity::FILE.to_owned(), newer.encode().into_bytes()),
         (
@@ -268,7 +268,7 @@ fn a_newer_format_is_refused_and_left_untouched() {
     let dir = restore(&stored);
     assert!(matches!(
         refusal(dir.path(), "c", "n1"),
-        StoreError::Newer { format: 2, .. }
+        StoreError::Newer { format: 3, .. }
     ));
     assert!(files(dir.path()) == stored);
     assert_eq!(dir.path().read_dir().unwrap().count(), 2);

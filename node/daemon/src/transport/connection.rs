@@ -48,7 +48,7 @@ impl Settings {
         Ok(Self {
             kind,
             max_connections: listener.max_connections,
-            token_check: TokenCheck::new(kind, listener.token_file.as_deref())?,
+            token_check: TokenCheck::new(kind, listener)?,
             refusals: Refusals::new(kind).into(),
             meter: (kind == Kind::Messaging).then(|| Meter::new(config.max_unread_bytes()).into()),
             tls: tls.transpose()?,

@@ -26,6 +26,7 @@ pub(crate) use meter::{Account, Charge, Meter};
 pub use peer::{BytesRead, Peer};
 pub(crate) use refusals::Refusals;
 pub(crate) use tls::check_identity;
+pub(crate) use token::Rights;
 pub use token::TokenCheck;
 
 use crate::config::Config;

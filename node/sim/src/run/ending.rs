@@ -6,7 +6,7 @@ use super::storm::any_load;
 use super::{changing, isolation};
 use crate::message::MessageId;
 use crate::topology::id;
-use crate::world::{Action, Crash, Load, Manner, World};
+use crate::world::{Action, Crash, Demand, Load, Manner, World};
 use crate::{Breach, Failure};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use snaptree_core::{QueueKind, Reason};
@@ -47,7 +47,11 @@ pub(crate) fn play(run: &mut Scheduler, plan: &Plan) -> Result<Tested, Failure> 
         _ => settle(run),
     };
     settle(run)?;
+    if plan.setup.habits.demand == Demand::Fickle {
+        outlast_fickle_consumers(run)?;
+    }
     run.world.judge_deliveries()?;
+    run.world.judge_confirmations()?;
     if plan.ending == Ending::Removal {
         remove_a_member(run)?;
     }
@@ -58,6 +62,21 @@ pub(crate) fn play(run: &mut Scheduler, plan: &Plan) -> Result<Tested, Failure> 
     }
     run.world.judge_emptiness()?;
     Ok(tested)
+}
+
+/// A heartbeat lets a consumer that was late be trusted again, and a purge makes room.
+fn outlast_fickle_consumers(run: &mut Scheduler) -> Result<(), Failure> {
+    let mut quiet_rounds = 0;
+    while quiet_rounds < 3 {
+        quiet_rounds = if run.world.clear_letters()? {
+            0
+        } else {
+            quiet_rounds + 1
+        };
+        beat(run)?;
+        settle(run)?;
+    }
+    run.world.clear_letters().and_then(|_| settle(run))
 }
 
 pub(super) fn remedy(run: &mut Scheduler) -> Result<(), Failure> {

@@ -17,6 +17,7 @@ pub use schedule::CrashPoint;
 pub use start::Start;
 pub use tally::Tally;
 
+use crate::world::Demand;
 use crate::{Failure, Topology};
 use plan::Plan;
 use rand::{SeedableRng, rngs::SmallRng};
@@ -61,6 +62,11 @@ impl Run {
         let mut plan = Plan::draw(settings, &mut rng);
         // Half of the fixed trees have links without paths, as between nodes that know none.
         plan.setup.has_news = plan.ending == plan::Ending::Changes || seed.is_multiple_of(2);
+        match seed % 16 {
+            6 => plan.make_demands(Demand::Orderly),
+            14 => plan.make_demands(Demand::Fickle),
+            _ => {}
+        }
         if settings.crash_point.is_some() {
             (plan.setup.has_stores, plan.setup.habits.auto_ack) = (true, false);
         }

@@ -4,7 +4,7 @@
 use super::{Settings, Start, changing, storm::Weather};
 use crate::topology::Topology;
 use crate::world::limits::{self, AMPLE_BYTES};
-use crate::world::{Habits, Setup};
+use crate::world::{Demand, Habits, Setup};
 use rand::{Rng, rngs::SmallRng};
 use std::sync::Arc;
 
@@ -48,6 +48,20 @@ pub(crate) enum Ending {
 }
 
 impl Plan {
+    /// Has the applications ask for more, where the ending leaves room for that.
+    pub fn make_demands(&mut self, demand: Demand) {
+        if matches!(self.ending, Ending::Changes | Ending::Lockstep) {
+            return;
+        }
+        let Setup { limits, habits, .. } = &mut self.setup;
+        (habits.demand, self.ending) = (demand, Ending::Quiet);
+        habits.auto_ack &= demand == Demand::Orderly;
+        // Room for headers, and for the largest message as a dead letter.
+        limits.max_payload = limits.max_payload.max(100);
+        limits.dead_letter_bytes = limits.dead_letter_bytes.max(1300);
+        self.weather.changes_limits = false;
+    }
+
     pub fn draw(settings: &Settings, rng: &mut SmallRng) -> Self {
         // The rare failures need few nodes, and small trees cost less.
         let largest = [3, 4, 6, 12][rng.random_range(0..4)];
@@ -104,6 +118,7 @@ impl Plan {
                 && !weather.breaks_streams()
                 && !matches!(ending, Ending::Isolation | Ending::Changes),
             max_unacked: [0, 0, 1, 3][rng.random_range(0..4)],
+            demand: Demand::Plain,
         };
         let length_per_node = [10, 40, 100, 240][rng.random_range(0..4)];
         Self {

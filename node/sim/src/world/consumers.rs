@@ -1,5 +1,6 @@
 //! Clients that receive: they stall, lose their streams, and acknowledge late.
 
+use super::demands::{Demand, Response};
 use super::ledger::Sighting;
 use super::{Case, Task, World};
 use crate::Failure;
@@ -14,6 +15,7 @@ pub(crate) struct Habits {
     /// It loses what is on a stream that breaks, so it suits only runs where none does.
     pub auto_ack: bool,
     pub max_unacked: u32,
+    pub demand: Demand,
 }
 
 impl Habits {
@@ -21,6 +23,7 @@ impl Habits {
         per_channel: 1,
         auto_ack: false,
         max_unacked: 0,
+        demand: Demand::Plain,
     };
 }
 
@@ -28,6 +31,7 @@ impl Habits {
 pub(crate) struct Consumer {
     /// Its stream, and the ledger's clock when that was opened.
     stream: Option<(ConsumerId, u64)>,
+    subscribed_at_ms: u64,
     has_offers: bool,
     /// Receipts outlast streams and restarts.
     held: Vec<(u64, MessageId)>,
@@ -54,11 +58,15 @@ impl World {
             }
             let (consumer, channel) = (&mut process.consumers[index], index % CHANNELS.len());
             let Some((id, since)) = consumer.stream else {
+                let (ack_timeout_ms, max_deliveries) = self.habits.demand.limits();
+                consumer.subscribed_at_ms = self.demands.clock_ms;
                 let id = process.core.subscribe(&Subscription {
                     channel: CHANNELS[channel],
                     auto_ack: self.habits.auto_ack,
                     limit: 0,
                     max_unacked: self.habits.max_unacked,
+                    ack_timeout_ms,
+                    max_deliveries,
                 });
                 consumer.stream = Some((id, self.ledger.tick()));
                 self.disturb(at);
@@ -69,17 +77,26 @@ impl World {
                 consumer.has_offers = false;
                 continue;
             };
+            let subscribed_at_ms = consumer.subscribed_at_ms;
             for offer in &offers {
-                let payloads = offer.messages().into_iter().flat_map(|it| it.1);
-                for (offset, payload) in payloads {
+                let Some((batch, messages)) = offer.messages() else {
+                    continue;
+                };
+                for (offset, payload, headers) in messages {
                     let sighting = Sighting {
                         at,
                         channel,
                         receipt: offer.receipt_base + offset,
-                        is_flagged: offer.redelivered,
+                        is_flagged: offer.delivery_count > 1,
                         stream_since: since,
                     };
-                    self.sight(index, message::number_of(payload), sighting)?;
+                    let message = message::number_of(payload);
+                    self.respond(index, message, offer.delivery_count, sighting)?;
+                    if !self.take_confirmation(payload, sighting)? {
+                        self.check_details(message, headers, batch.sent_at_ms(), subscribed_at_ms)?;
+                        let booked = self.ledger.sight(message, sighting);
+                        booked.map_err(|breach| self.wronged(at, message, breach))?;
+                    }
                 }
             }
             self.disturb(at);
@@ -88,14 +105,30 @@ impl World {
         Ok(())
     }
 
-    fn sight(&mut self, index: usize, message: MessageId, seen: Sighting) -> Result<(), Failure> {
+    fn respond(
+        &mut self,
+        index: usize,
+        message: MessageId,
+        deliveries: u32,
+        seen: Sighting,
+    ) -> Result<(), Failure> {
         self.cases[Case::Redelivered as usize] += u64::from(seen.is_flagged);
-        if !self.habits.auto_ack {
-            let consumer = &mut self.processes[seen.at].consumers[index];
-            consumer.held.push((seen.receipt, message));
+        let process = &mut self.processes[seen.at];
+        match self.habits.demand.response(message, deliveries) {
+            _ if self.habits.auto_ack => {}
+            Response::Acknowledge => process.consumers[index].held.push((seen.receipt, message)),
+            Response::Ignore => self.meet(Case::Ignored),
+            Response::Reject(rejection) => {
+                process.core.reject(&[seen.receipt], rejection);
+                self.meet(Case::Rejected);
+            }
         }
-        let booked = self.ledger.sight(message, seen);
-        booked.map_err(|breach| self.wronged(seen.at, message, breach))
+        let most = self.habits.demand.limits().1;
+        match most > 0 && deliveries > most {
+            true => Err(crate::Breach::Duplicated
+                .because("a message was offered more than max_deliveries times")),
+            false => Ok(()),
+        }
     }
 
     /// Each consumer acknowledges what it holds, or only the newest of it.

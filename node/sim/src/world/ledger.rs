@@ -48,6 +48,8 @@ pub(crate) struct Entry {
 #[derive(Clone, Copy, Debug)]
 struct Seen {
     receipt: u64,
+    /// Whether only flagged offers of it have been read.
+    is_flagged: bool,
     clock: u64,
     spell: u64,
 }
@@ -77,6 +79,8 @@ pub(crate) struct Ledger {
     spell: u64,
     wrong_tables: usize,
     pub ignores_order: bool,
+    /// A consumer may then read its offer after another has been given the message.
+    pub has_timeouts: bool,
     /// An urgent message may have become a dead letter.
     pub ignores_urgency: bool,
     pub ghosts_allowed: u64,
@@ -196,6 +200,10 @@ impl Ledger {
         self.entry(message).is_generated || !self.is_open(message)
     }
 
+    pub fn has_sender(&self, message: MessageId) -> bool {
+        self.entry(message).sender.is_some()
+    }
+
     pub fn is_delivered(&self, message: MessageId) -> bool {
         self.entry(message).seen.is_some()
     }
@@ -303,17 +311,21 @@ impl Ledger {
         }
         let first = Seen {
             receipt: sighting.receipt,
+            is_flagged: sighting.is_flagged,
             clock: self.tick(),
             spell: self.spell,
         };
+        let has_timeouts = self.has_timeouts;
         let entry = self.entry_mut(message);
         if (entry.destination, entry.channel) != (sighting.at, sighting.channel) {
             return Err(Breach::Misdelivered);
         }
-        if let Some(seen) = entry.seen {
+        if let Some(seen) = &mut entry.seen {
             // An offer may have been made before the acknowledgement came, and be read after it.
             let is_settled = (entry.acknowledged_at).is_some_and(|at| at < sighting.stream_since);
-            let is_excused = sighting.is_flagged && seen.receipt == sighting.receipt && !is_settled;
+            let is_flagged = sighting.is_flagged || (has_timeouts && seen.is_flagged);
+            seen.is_flagged &= sighting.is_flagged;
+            let is_excused = is_flagged && seen.receipt == sighting.receipt && !is_settled;
             return is_excused.then_some(()).ok_or(Breach::Duplicated);
         }
         entry.seen = Some(first);

@@ -4,6 +4,7 @@
 mod actions;
 mod cases;
 mod consumers;
+mod demands;
 mod disk;
 mod echoes;
 mod judge;
@@ -20,6 +21,7 @@ mod upheaval;
 pub(crate) use actions::{Action, Task};
 pub use cases::Case;
 pub(crate) use consumers::Habits;
+pub(crate) use demands::Demand;
 pub(crate) use disk::{Mishap, Space};
 pub(crate) use links::Packet;
 pub(crate) use process::{Crash, Turn};
@@ -70,6 +72,7 @@ pub(crate) struct World {
     /// The node that has last moved a frame to EXT.
     pub last_break: Option<usize>,
     pub has_stores: bool,
+    demands: demands::Demands,
     pub habits: Habits,
     /// Whether nodes that start now know of one more member, which never comes.
     pub has_absentee: bool,
@@ -115,7 +118,10 @@ impl World {
             )
         };
         let mut ledger = Ledger::default();
-        ledger.ignores_order = setup.habits.per_channel > 1;
+        ledger.ignores_order =
+            setup.habits.per_channel > 1 || setup.habits.demand == Demand::Fickle;
+        ledger.has_timeouts = setup.habits.demand == Demand::Fickle;
+        ledger.ignores_urgency = setup.habits.demand == Demand::Fickle;
         Self {
             processes: (0..tree.len()).map(process).collect(),
             wires: vec![Wire::default(); tree.wire_count()],
@@ -126,6 +132,7 @@ impl World {
             tree,
             has_stores: setup.has_stores,
             habits: setup.habits,
+            demands: Default::default(),
             has_absentee: false,
             ledger,
             last_fresh: FIRST_FRESH,

@@ -1,6 +1,7 @@
 //! One simulated process: a core, and the shell that carries out its effects.
 
 use super::consumers::{Consumer, Habits};
+use super::demands::{Demand, TRAILER_BYTES};
 use super::disk::{Disk, Job};
 use super::links::End;
 use super::producers::Producer;
@@ -229,6 +230,10 @@ impl World {
         // A fault can make up bundles, and invitations to send them.
         let is_past_bound = excess > Some(2) && self.ledger.ghosts_allowed == 0;
         let mut limits = *core.limits();
+        limits.max_payload += usize::from(self.habits.demand != Demand::Plain) * TRAILER_BYTES;
+        // Confirmations may overdraw the outbox, and are made by no rule.
+        let is_confirming = self.habits.demand != Demand::Plain && rule.is_none();
+        limits.outbox_bytes += usize::from(is_confirming) << 20;
         // A dead letter is sent again whole.
         limits.max_payload += usize::from(process.has_resent) * limits::MAX_FRAME_COST_BYTES;
         let overgrown = limits::overgrown(&before, &usage, &limits, rule, unpacked.is_some())
@@ -370,6 +375,7 @@ impl World {
 
     /// As the daemon does, it takes another turn only if the core says that it has work.
     pub(super) fn end_turn(&mut self, at: usize) {
+        self.tell_clock(at);
         let process = &mut self.processes[at];
         process.core.end_turn(&mut || {
             self.last_fresh += 1;
@@ -391,6 +397,8 @@ impl World {
 
     /// Lets time pass until the node's next heartbeat, or only until its next deadline.
     pub(super) fn pass_time(&mut self, at: usize, is_heartbeat: bool) {
+        self.demands.clock_ms += 1;
+        self.tell_clock(at);
         let core = &mut self.processes[at].core;
         let was_paced = !core.node().may_give_up();
         core.set_time(match is_heartbeat {

@@ -1,14 +1,15 @@
 //! Clients that send: in batches or one at a time, with keys or without, and again when they may.
 
-use super::{Case, Task, World};
+use super::{Case, Demand, Task, World};
 use crate::Failure;
 use crate::message::{self, CHANNELS, MessageId};
-use snaptree_core::{CallId, Outcome, Refusal, Request, Requests, Verdict};
+use snaptree_core::{CallId, Numbering, Outcome, Refusal, Request, Requests, Verdict};
 use std::collections::VecDeque;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Manner {
-    /// A stream for one destination. Without keys, it gives up what is in doubt.
+    /// A stream for one destination. Without keys, it gives up what is in doubt, unless the run
+    /// has it number its messages.
     Stream { has_keys: bool },
     /// One stream, with keys, whose batches go to every node in turn.
     Mixed,
@@ -45,6 +46,11 @@ pub(crate) struct Producer {
     /// The call that waits for room, and keeps the backlog waiting.
     blocked: Option<CallId>,
     unanswered: Vec<(CallId, Vec<MessageId>)>,
+    /// If it numbers them: all its messages, in order.
+    numbered: Option<Vec<MessageId>>,
+    is_registered: bool,
+    /// The latest message whose batch was lost on its way to the node.
+    passed: MessageId,
 }
 
 impl Producer {
@@ -52,8 +58,28 @@ impl Producer {
         self.manner != Manner::Stream { has_keys: false }
     }
 
+    fn retries(&self) -> bool {
+        self.has_keys() || self.numbered.is_some()
+    }
+
+    fn must_register(&self) -> bool {
+        self.numbered.is_some() && !self.is_registered
+    }
+
+    /// A numbered batch is at times lost once, so that the next one leaves a gap.
+    fn next_batch(&mut self) -> Vec<MessageId> {
+        if self.must_register() {
+            return Vec::new();
+        }
+        let first = self.backlog[0].first().copied().unwrap_or(0);
+        let is_lost = self.numbered.is_some() && self.backlog.len() > 1 && first > self.passed;
+        self.passed = self.passed.max(first);
+        self.backlog.remove(is_lost.into()).unwrap_or_default()
+    }
+
     pub fn can_send(&self) -> bool {
-        self.blocked.is_none() && !self.backlog.is_empty()
+        let awaits_registration = self.must_register() && !self.unanswered.is_empty();
+        self.blocked.is_none() && !awaits_registration && !self.backlog.is_empty()
     }
 
     pub fn is_done(&self) -> bool {
@@ -73,6 +99,11 @@ impl World {
                 backlog: VecDeque::new(),
                 blocked: None,
                 unanswered: Vec::new(),
+                numbered: (self.habits.demand != Demand::Plain
+                    && load.manner == Manner::Stream { has_keys: false })
+                .then(Vec::new),
+                is_registered: false,
+                passed: 0,
             });
             process.producers.len() - 1
         });
@@ -96,21 +127,39 @@ impl World {
             );
             self.cases[Case::SentToSelf as usize] += u64::from(from == to);
         }
-        self.processes[from].producers[index]
-            .backlog
-            .push_back(batch);
+        for &message in batch
+            .iter()
+            .filter(|&&it| self.habits.demand.ttl_ms(it) > 0)
+        {
+            self.ledger.write_off(message);
+        }
+        let producer = &mut self.processes[from].producers[index];
+        producer
+            .numbered
+            .iter_mut()
+            .for_each(|it| it.extend(&batch));
+        producer.backlog.push_back(batch);
         self.produce(from);
     }
 
     /// Each producer that may sends its next batch. They keep away while the store is in trouble.
     pub(super) fn produce(&mut self, at: usize) {
+        self.tell_clock(at);
+        let demand = self.habits.demand;
         for index in 0..self.processes[at].producers.len() {
             let process = &mut self.processes[at];
             let producer = &mut process.producers[index];
             if !producer.can_send() || !process.core.is_healthy() {
                 continue;
             }
-            let batch = producer.backlog.pop_front().unwrap_or_default();
+            let batch = producer.next_batch();
+            let numbering = producer.numbered.as_ref().map(|all| {
+                let place = batch
+                    .first()
+                    .and_then(|first| all.binary_search(first).ok());
+                Numbering::new(&index.to_le_bytes(), place.map_or(0, |it| it as u64 + 1))
+            });
+            let headers = Vec::from_iter(batch.iter().map(|&it| (it, demand.headers(it))));
             let fields = Vec::from_iter(batch.iter().map(|&message| {
                 let entry = self.ledger.offer(message);
                 let key = producer.has_keys().then_some(entry.key.to_be_bytes());
@@ -123,16 +172,20 @@ impl World {
                     payload,
                 )
             }));
-            let requests = fields
-                .iter()
-                .map(|(to, channel, is_urgent, key, payload)| Request {
+            let requests = fields.iter().zip(&headers).map(
+                |((to, channel, is_urgent, key, payload), (message, headers))| Request {
+                    headers,
+                    confirm_channel: demand.confirm_channel(*message).as_bytes(),
+                    ttl_ms: demand.ttl_ms(*message),
                     destination: self.tree.member_name(*to).as_bytes(),
                     channel: CHANNELS[*channel].as_bytes(),
                     idempotency_key: key.as_ref().map_or(&[], |key| key),
                     is_urgent: *is_urgent,
                     payload,
-                });
-            let requests = Requests::copied(&Vec::from_iter(requests));
+                },
+            );
+            let mut requests = Requests::copied(&Vec::from_iter(requests));
+            requests.numbering = numbering;
             let (call, must_wait) =
                 (process.core).send(requests, producer.manner != Manner::Single);
             producer.blocked = must_wait.then_some(call);
@@ -163,14 +216,36 @@ impl World {
         }) else {
             return Ok(());
         };
-        let has_keys = self.processes[at].producers[index].has_keys();
-        let each = |it: &'_ Outcome| std::iter::repeat_n(it.verdict.clone(), it.count as usize);
-        let mut again = Vec::new();
-        for (message, verdict) in batch.into_iter().zip(outcomes.iter().flat_map(each)) {
+        let producer = &mut self.processes[at].producers[index];
+        let (has_keys, is_numbered) = (producer.retries(), producer.numbered.is_some());
+        if producer.must_register() {
+            producer.is_registered = outcomes
+                .iter()
+                .all(|it| matches!(it.verdict, Verdict::Accepted(_)));
+            self.stir(Task::Produce(at));
+        }
+        let (mut verdicts, mut again) = (Vec::new(), Vec::new());
+        for outcome in outcomes {
+            verdicts.extend((0..outcome.count.into()).map(|offset: u64| {
+                match outcome.verdict.clone() {
+                    Verdict::Accepted(id) => Verdict::Accepted(id + offset),
+                    Verdict::Duplicate(id @ 1..) => Verdict::Duplicate(id + offset),
+                    other => other,
+                }
+            }));
+        }
+        for (message, verdict) in batch.into_iter().zip(verdicts) {
+            if let Verdict::Accepted(id @ 1..) | Verdict::Duplicate(id @ 1..) = verdict {
+                self.note_id(at, message, id);
+            }
             let booked = match verdict {
                 Verdict::Accepted(_) => self.ledger.accept(message, true),
                 Verdict::Duplicate(_) => {
-                    self.meet(Case::Repeat);
+                    self.meet(if is_numbered {
+                        Case::Numbered
+                    } else {
+                        Case::Repeat
+                    });
                     self.ledger.accept(message, false)
                 }
                 Verdict::Refused(Refusal::InDoubt(_)) => {
@@ -179,9 +254,15 @@ impl World {
                     self.ledger.doubt(message, has_keys);
                     Ok(())
                 }
+                Verdict::Refused(Refusal::Forgotten) => {
+                    return Err(crate::Breach::Lost
+                        .because(format!("{} has forgotten a producer", self.tree.name(at))));
+                }
                 Verdict::Refused(refusal) => {
+                    let has_gap = matches!(refusal, Refusal::OutOfSequence(_));
+                    self.cases[Case::OutOfSequence as usize] += u64::from(has_gap);
                     self.meet(Case::Refused);
-                    let retries = matches!(refusal, Refusal::NotStored(_));
+                    let retries = has_gap || matches!(refusal, Refusal::NotStored(_));
                     again.extend(retries.then_some(message));
                     self.ledger.refuse(message, retries)
                 }
@@ -200,7 +281,7 @@ impl World {
             if let Some(call) = producer.blocked.take() {
                 process.core.withdraw(call);
             }
-            let has_keys = producer.has_keys();
+            let has_keys = producer.retries();
             for (_, batch) in std::mem::take(&mut producer.unanswered).into_iter().rev() {
                 batch.iter().for_each(|&it| self.ledger.doubt(it, has_keys));
                 self.retry(at, index, if has_keys { batch } else { Vec::new() });
@@ -222,9 +303,11 @@ impl World {
 
     fn retry(&mut self, at: usize, index: usize, batch: Vec<MessageId>) {
         if !batch.is_empty() {
-            self.processes[at].producers[index]
-                .backlog
-                .push_front(batch);
+            let producer = &mut self.processes[at].producers[index];
+            producer.backlog.push_front(batch);
+            if producer.numbered.is_some() {
+                producer.backlog.make_contiguous().sort();
+            }
             self.stir(Task::Produce(at));
         }
     }

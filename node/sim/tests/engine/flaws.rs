@@ -264,3 +264,26 @@ fn a_failing_run_is_cut_down_to_a_few_steps() {
     );
     assert!(explain(&Settings::default(), seed).is_none());
 }
+
+/// One seed in eight has applications that ask for more.
+fn demanding_run_finds(flaw: Flaw, breach: Breach) {
+    let fails = |seed: &u64| run(&Settings::default(), *seed).is_err_and(|it| it.breach == breach);
+    let found = flaw::with(flaw, || (6..80_000).step_by(8).find(fails));
+    assert!(found.is_some(), "{flaw:?} goes unnoticed");
+}
+
+#[test]
+fn a_producer_must_be_stored_with_its_messages_and_leave_no_gap() {
+    demanding_run_finds(Flaw::ProducersAreNotStored, Breach::Lost);
+    demanding_run_finds(Flaw::SequenceOutlivesFailure, Breach::Lost);
+    demanding_run_finds(Flaw::GapIsTaken, Breach::Lost);
+}
+
+#[test]
+fn expiry_confirmations_timeouts_and_the_limit_on_deliveries_are_missed() {
+    demanding_run_finds(Flaw::ExpiredIsOffered, Breach::Unexpected);
+    demanding_run_finds(Flaw::ConfirmationNeedsRoom, Breach::Lost);
+    demanding_run_finds(Flaw::NoOverdraft, Breach::Deadlock);
+    demanding_run_finds(Flaw::NoAckTimeout, Breach::Deadlock);
+    demanding_run_finds(Flaw::NoDeliveryLimit, Breach::Duplicated);
+}

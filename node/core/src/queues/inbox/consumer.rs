@@ -1,9 +1,12 @@
 //! One `Receive` stream: its window, and the responses that wait to be stored or read.
 
-use super::entry::{ACKNOWLEDGED, ConsumerId, Entry, NOBODY};
-use crate::batch::{Batch, Header};
+use super::Moment;
+use super::entry::{ConsumerId, EXHAUSTED, Ending, Entry, NOBODY};
+use crate::Time;
+use crate::batch::Batch;
 use crate::queues::counters::Counters;
 use bytes::Bytes;
+use snaptree_protocol::flaw::{self, Flaw};
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,8 +17,8 @@ const MAX_UNACKED_BYTES: usize = 8 << 20;
 pub const MAX_RESPONSE_BYTES: usize = 512 << 10;
 /// One can fill while another is being stored.
 const MAX_RESPONSES: usize = 2;
-/// What a message takes in a response beside its payload, at most.
-const MESSAGE_HEAD_BYTES: usize = 100;
+/// What a message takes in a response beside its payload and headers, at most.
+const MESSAGE_HEAD_BYTES: usize = 120;
 
 /// A `ReceiveRequest`.
 #[derive(Clone, Copy, Debug, Default)]
@@ -26,6 +29,9 @@ pub struct Subscription<'a> {
     pub limit: u64,
     /// 0 for the most.
     pub max_unacked: u32,
+    /// For both, 0 is no limit.
+    pub ack_timeout_ms: u32,
+    pub max_deliveries: u32,
 }
 
 /// Consecutive messages of one batch.
@@ -35,7 +41,8 @@ pub struct Offer {
     indices: Range<usize>,
     /// A message's receipt is this plus its index.
     pub receipt_base: u64,
-    pub redelivered: bool,
+    pub delivery_count: u32,
+    /// With their headers.
     payload_bytes: usize,
 }
 
@@ -47,12 +54,18 @@ pub enum Polled {
     Finished,
 }
 
+/// A message's index in its batch, its payload and its headers.
+type Offered<'a> = (u64, &'a [u8], &'a [u8]);
+
 impl Offer {
-    /// The batch's header, and each payload with its index.
-    pub fn messages(&self) -> Option<(Header<'_>, impl Iterator<Item = (u64, &[u8])>)> {
+    pub fn messages(&self) -> Option<(Batch<'_>, impl Iterator<Item = Offered<'_>>)> {
         let batch = Batch::first(&self.batch)?;
-        let payloads = (0..).zip(batch.payloads()).take(self.indices.end);
-        Some((batch.header, payloads.skip(self.indices.start)))
+        let messages = (0..)
+            .zip(batch.payloads())
+            .zip(batch.headers())
+            .take(self.indices.end);
+        let messages = messages.map(|((index, payload), headers)| (index, payload, headers));
+        Some((batch, messages.skip(self.indices.start)))
     }
 
     pub fn response_bytes(&self) -> usize {
@@ -76,6 +89,12 @@ pub struct Consumer {
     /// How many more it asked for.
     remaining: u64,
     max_unacked: usize,
+    pub ack_timeout: Option<Time>,
+    max_deliveries: u32,
+    /// It gets nothing more until it holds nothing.
+    must_drain: bool,
+    /// It has let its time pass, so until then the channel's other consumers come first.
+    pub suspect_until: Time,
     pub unacked: usize,
     unacked_bytes: usize,
     responses: VecDeque<Response>,
@@ -97,6 +116,14 @@ impl Consumer {
                 0 => MAX_UNACKED,
                 asked => asked.min(MAX_UNACKED),
             },
+            ack_timeout: (request.ack_timeout_ms > 0 && !flaw::is_on(Flaw::NoAckTimeout))
+                .then(|| Time::from_millis(request.ack_timeout_ms.into())),
+            max_deliveries: match request.max_deliveries {
+                most @ 1.. if !flaw::is_on(Flaw::NoDeliveryLimit) => most,
+                _ => u32::MAX,
+            },
+            must_drain: false,
+            suspect_until: Time::ZERO,
             unacked: 0,
             unacked_bytes: 0,
             responses: VecDeque::new(),
@@ -107,10 +134,12 @@ impl Consumer {
     pub fn release(&mut self, share_bytes: usize) {
         self.unacked -= 1;
         self.unacked_bytes -= share_bytes;
+        self.must_drain &= self.unacked > 0;
     }
 
     pub fn has_room(&self, commit: u64) -> bool {
         self.remaining > 0
+            && !self.must_drain
             && self.unacked < self.max_unacked
             && self.unacked_bytes < MAX_UNACKED_BYTES
             && (self.responses.len() < MAX_RESPONSES || self.has_open_response(commit))
@@ -126,52 +155,66 @@ impl Consumer {
         &mut self,
         entry: &mut Entry,
         bytes: &Bytes,
-        commit: u64,
+        Moment { commit, now, .. }: Moment,
         counters: &mut Counters,
     ) -> bool {
         let Some(batch) = Batch::first(bytes) else {
             return true;
         };
         let (share_bytes, receipt_base) = (entry.share_bytes(), entry.receipt_base());
-        let holder = if self.auto_ack { ACKNOWLEDGED } else { self.id };
-        for (index, payload) in batch.payloads().take(entry.record.messages).enumerate() {
-            let earlier = entry.holders.get(index).copied();
-            if earlier.is_some_and(|holder| holder != NOBODY) {
+        let due = (self.ack_timeout).map_or(Time::MAX, |timeout| now + timeout);
+        let messages = batch
+            .payloads()
+            .zip(batch.headers())
+            .take(entry.record.messages);
+        for (index, (payload, headers)) in messages.enumerate() {
+            if entry
+                .holders
+                .get(index)
+                .is_some_and(|&holder| holder != NOBODY)
+            {
                 continue;
             }
+            let delivery_count = entry.deliveries(index) + 1;
+            if delivery_count > self.max_deliveries {
+                entry.holders[index] = EXHAUSTED;
+                continue;
+            }
+            // A last try goes alone, so that a message that kills its consumer takes no other along.
+            let is_alone = delivery_count == self.max_deliveries && delivery_count > 1;
+            self.must_drain |= is_alone && self.unacked > 0;
             if !self.has_room(commit) {
                 return false;
             }
-            match entry.holders.get_mut(index) {
-                Some(slot) => *slot = holder,
-                None => entry.holders.push(holder),
-            }
+            entry.hand_to(index, self.id);
             if self.auto_ack {
-                entry.unacknowledged -= 1;
+                entry.end(index, Ending::Acknowledged);
                 counters.messages_acked += 1;
             } else {
+                entry.set_due(index, due);
                 self.unacked += 1;
                 self.unacked_bytes += share_bytes;
+                self.must_drain = is_alone;
             }
-            let redelivered = earlier.is_some();
-            counters.messages_redelivered += u64::from(redelivered);
+            counters.messages_redelivered += u64::from(delivery_count > 1);
             self.remaining -= 1;
-            let response = self.open_response(commit);
-            response.size_bytes += payload.len() + MESSAGE_HEAD_BYTES;
+            let (response, payload_bytes) =
+                (self.open_response(commit), payload.len() + headers.len());
+            response.size_bytes += payload_bytes + MESSAGE_HEAD_BYTES;
             match response.offers.last_mut() {
                 Some(offer)
-                    if (offer.receipt_base, offer.indices.end, offer.redelivered)
-                        == (receipt_base, index, redelivered) =>
+                    if (offer.receipt_base, offer.indices.end, offer.delivery_count)
+                        == (receipt_base, index, delivery_count) =>
                 {
                     offer.indices.end += 1;
-                    offer.payload_bytes += payload.len();
+                    offer.payload_bytes += payload_bytes;
                 }
                 _ => response.offers.push(Offer {
                     batch: bytes.clone(),
                     indices: index..index + 1,
                     receipt_base,
-                    redelivered,
-                    payload_bytes: payload.len(),
+                    delivery_count,
+                    payload_bytes,
                 }),
             }
         }

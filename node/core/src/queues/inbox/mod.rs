@@ -3,19 +3,31 @@
 mod consumer;
 mod entry;
 mod offers;
+mod trials;
 
 pub use consumer::{MAX_RESPONSE_BYTES, Offer, Polled, Subscription};
-pub use entry::ConsumerId;
+pub use entry::{Confirmation, ConsumerId, Ending};
+pub use trials::Rejection;
 
 use super::class::{Class, Origin};
 use super::lanes::Waiting;
 use super::sums::Sums;
+use crate::Time;
 use crate::batch::{self, Batch};
 use crate::journal::{Journal, Key, Record, kind};
 use consumer::Consumer;
-use entry::{ACKNOWLEDGED, Entry, INDEX_BITS};
+use entry::{DONE, Entry, INDEX_BITS, is_doomed};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
+
+/// When offers are made.
+#[derive(Clone, Copy)]
+pub struct Moment {
+    /// They are not shown before this one is stored.
+    pub commit: u64,
+    pub now: Time,
+    pub clock_ms: u64,
+}
 
 #[derive(Clone, Default)]
 struct Channel {
@@ -39,6 +51,13 @@ pub struct Inbox {
     unrevealed: BTreeSet<ConsumerId>,
     /// Entries whose progress has changed since it was journalled.
     progressed: BTreeSet<u64>,
+    /// Entries with a message that may fall due, and the soonest that one does.
+    timed: BTreeSet<u64>,
+    pub next_due: Option<Time>,
+    /// Entries with a message for the dead letters.
+    doomed: BTreeSet<u64>,
+    /// Entries that are done with, but for their confirmations.
+    owing: BTreeSet<(Confirmation, u64)>,
     pub by_claim: Sums<(Class, Origin)>,
     cost_bytes: usize,
 }
@@ -55,19 +74,13 @@ impl Inbox {
         self.cost_bytes
     }
 
-    pub fn add(&mut self, channel: &str, record: Waiting) {
-        let (name, channel) = self.stir(channel);
+    pub fn add(&mut self, batch: &Batch, record: Waiting) {
+        let (name, channel) = self.stir(batch.header.channel);
         channel.offerable.insert(record.rank());
         channel.cost_bytes += record.cost_bytes();
         self.cost_bytes += record.cost_bytes();
         (self.by_claim).add((record.class, record.origin), record.cost_bytes());
-        let entry = Entry {
-            record,
-            channel: name,
-            holders: Vec::new(),
-            unacknowledged: record.messages,
-        };
-        self.entries.insert(record.key.id, entry);
+        (self.entries).insert(record.key.id, Entry::new(batch, record, name));
     }
 
     /// Whether `batch` is large, and a consumer is keeping up with its channel.
@@ -90,14 +103,13 @@ impl Inbox {
             for receipt in run {
                 let index = *receipt as usize % batch::MAX_MESSAGES;
                 let holder = entry.holders.get_mut(index);
-                let Some(holder) = holder.filter(|holder| **holder != ACKNOWLEDGED) else {
+                let Some(holder) = holder.filter(|holder| **holder != DONE) else {
                     continue;
                 };
                 if let Some(consumer) = self.consumers.get_mut(holder) {
                     consumer.release(share_bytes);
                 }
-                *holder = ACKNOWLEDGED;
-                entry.unacknowledged -= 1;
+                entry.end(index, Ending::Acknowledged);
                 count += 1;
             }
             self.stirred.insert(entry.channel.clone());
@@ -106,12 +118,33 @@ impl Inbox {
         count
     }
 
+    pub fn channel_of(&self, receipt: u64) -> Option<&str> {
+        Some(&self.entries.get(&(receipt >> INDEX_BITS))?.channel)
+    }
+
     fn note_progress(&mut self, id: u64, journal: &mut Journal) {
-        if (self.entries.get(&id)).is_some_and(|entry| entry.unacknowledged == 0) {
+        let is_spent = |entry: &Entry| entry.unacknowledged == 0 && entry.confirmation.is_none();
+        if self.entries.get(&id).is_some_and(is_spent) {
             self.remove(id, journal);
-        } else if journal.has_store() {
-            self.progressed.insert(id);
+            return;
         }
+        self.note_debts(id);
+        self.progressed.extend(journal.has_store().then_some(id));
+    }
+
+    fn note_debts(&mut self, id: u64) {
+        let Some(entry) = self.entries.get(&id) else {
+            return;
+        };
+        match entry.holders.iter().copied().any(is_doomed) {
+            true => self.doomed.insert(id),
+            false => self.doomed.remove(&id),
+        };
+        let owed = entry
+            .confirmation
+            .as_deref()
+            .filter(|_| entry.unacknowledged == 0);
+        self.owing.extend(owed.map(|it| (it.clone(), id)));
     }
 
     /// Removes an entry, whatever has become of its messages. Says whether there was one.
@@ -121,6 +154,11 @@ impl Inbox {
         };
         journal.remove(entry.record.key);
         journal.delete(progress_key(id));
+        self.timed.remove(&id);
+        self.doomed.remove(&id);
+        if let Some(confirmation) = entry.confirmation.clone() {
+            self.owing.remove(&(*confirmation, id));
+        }
         for holder in entry
             .holders
             .iter()
@@ -149,14 +187,16 @@ impl Inbox {
 
     /// `None` unless the record belongs to an entry.
     pub fn restore_progress(&mut self, id: u64, record: &[u8]) -> Option<()> {
-        self.entries.get_mut(&id)?.restore_progress(record)
+        self.entries.get_mut(&id)?.restore_progress(record)?;
+        self.note_debts(id);
+        Some(())
     }
 
     /// Each entry, oldest first, with its channel and its unacknowledged messages.
     pub fn iter(&self) -> impl Iterator<Item = (&str, Waiting)> {
         self.entries.values().map(|entry| {
             let record = Waiting {
-                messages: entry.unacknowledged,
+                messages: entry.unacknowledged.max(1),
                 ..entry.record
             };
             (&*entry.channel, record)

@@ -1,15 +1,15 @@
 //! Offers the inbox's messages to consumers, in turn and within their windows.
 
-use super::Inbox;
 use super::consumer::{Consumer, Polled, Subscription};
-use super::entry::{ACKNOWLEDGED, ConsumerId, NOBODY};
+use super::entry::{ConsumerId, LAST_CONSUMER, NOBODY};
+use super::{Inbox, Moment};
 use crate::journal::Journal;
 use crate::queues::{counters::Counters, lanes::Waiting};
 
 impl Inbox {
     pub fn subscribe(&mut self, request: &Subscription) -> ConsumerId {
         let id = loop {
-            self.last_consumer = self.last_consumer % (ACKNOWLEDGED - 1) + 1;
+            self.last_consumer = self.last_consumer % LAST_CONSUMER + 1;
             if !self.consumers.contains_key(&self.last_consumer) {
                 break self.last_consumer;
             }
@@ -52,24 +52,34 @@ impl Inbox {
         (self.stirred).extend(consumers.map(|consumer| consumer.channel.clone()));
     }
 
-    /// Fills the consumers' responses, to be shown once `commit` is stored. Says whether any has
+    pub fn stir_if_suspect(&mut self) {
+        let suspects = self
+            .consumers
+            .values()
+            .filter(|it| !it.suspect_until.is_zero());
+        (self.stirred).extend(suspects.map(|consumer| consumer.channel.clone()));
+    }
+
+    /// Fills the consumers' responses, to be shown once the moment's commit is stored. Says whether any has
     /// something new.
     pub fn make_offers(
         &mut self,
-        commit: u64,
+        moment: Moment,
         journal: &mut Journal,
         counters: &mut Counters,
     ) -> bool {
         let mut has_news = false;
         while let Some(name) = self.stirred.pop_first() {
-            while self.offer_once(&name, commit, journal, counters).is_some() {
+            while self.offer_once(&name, moment, journal, counters).is_some() {
                 has_news = true;
             }
             let Some(channel) = self.channels.get(&name) else {
                 continue;
             };
             for id in &channel.consumers {
-                if (self.consumers.get_mut(id)).is_some_and(|consumer| consumer.finish(commit)) {
+                if (self.consumers.get_mut(id))
+                    .is_some_and(|consumer| consumer.finish(moment.commit))
+                {
                     self.unrevealed.insert(*id);
                     has_news = true;
                 }
@@ -85,20 +95,33 @@ impl Inbox {
     fn offer_once(
         &mut self,
         name: &str,
-        commit: u64,
+        moment: Moment,
         journal: &mut Journal,
         counters: &mut Counters,
     ) -> Option<()> {
+        let rank @ (_, entry_id) = *self.channels.get(name)?.offerable.first()?;
+        if self.expire(entry_id, moment.clock_ms, journal, counters) {
+            return Some(());
+        }
         let channel = self.channels.get_mut(name)?;
-        let rank @ (_, entry_id) = *channel.offerable.first()?;
-        let has_room = |id| (self.consumers.get(id)).is_some_and(|it| it.has_room(commit));
-        let turn = channel.consumers.iter().position(has_room)?;
+        let mut consumers = channel
+            .consumers
+            .iter()
+            .filter_map(|id| self.consumers.get(id));
+        let is_trusted = |it: &Consumer| it.suspect_until <= moment.now;
+        let has_trusted = consumers.clone().any(is_trusted);
+        let turn =
+            consumers.position(|it| it.has_room(moment.commit) && is_trusted(it) == has_trusted)?;
         let entry = self.entries.get_mut(&entry_id)?;
         let bytes = journal.get(entry.record.key)?;
         let id = channel.consumers[turn];
         channel.consumers.rotate_left(turn + 1);
-        if (self.consumers.get_mut(&id)?).take_from(entry, bytes, commit, counters) {
+        let consumer = self.consumers.get_mut(&id)?;
+        if consumer.take_from(entry, bytes, moment, counters) {
             channel.offerable.remove(&rank);
+        }
+        if let Some(timeout) = consumer.ack_timeout {
+            self.note_due(entry_id, moment.now + timeout);
         }
         self.unrevealed.insert(id);
         self.note_progress(entry_id, journal);

@@ -6,7 +6,7 @@ mod send;
 
 use crate::live::Live;
 use crate::shell::Handle;
-use crate::transport::{Account, grpc_response};
+use crate::transport::{Account, Rights, grpc_response};
 use futures_util::FutureExt;
 use results::Explainer;
 use snaptree_proto::codec::Codec;
@@ -82,8 +82,13 @@ impl Service {
         }
         let account = request.extensions().get::<Account>().cloned();
         let account = account.ok_or_else(|| Status::internal("the call is not metered"))?;
+        let rights = request
+            .extensions()
+            .get::<Rights>()
+            .cloned()
+            .unwrap_or_default();
         let batches = Inbound::new(request.into_body(), self.live.config().max_request_bytes());
-        Ok(grpc_response(self.send_stream(batches, account)))
+        Ok(grpc_response(self.send_stream(batches, account, rights)))
     }
 }
 
@@ -123,6 +128,7 @@ impl tower::Service<http::Request<Body>> for Service {
             Some("Send") => return serve!(unary, send),
             Some("Receive") => return serve!(server_streaming, receive),
             Some("Ack") => return serve!(unary, ack),
+            Some("Reject") => return serve!(unary, reject),
             Some("ListMembers") => return serve!(unary, list_members),
             Some("SendStream") => service.open_stream(request),
             _ => Err(Status::unimplemented("Messaging has no such method")),

@@ -3,9 +3,9 @@
 use crate::members;
 use crate::shell::Handle;
 use parking_lot::Mutex;
-use snaptree_core::batch::MAX_CHANNEL_BYTES;
-use snaptree_core::{MAX_KEY_BYTES, Members, Outcome, Refusal, Verdict};
-use snaptree_proto::sending::{put_accepted, put_repeated};
+use snaptree_core::batch::{MAX_CHANNEL_BYTES, MAX_HEADERS_BYTES};
+use snaptree_core::{MAX_KEY_BYTES, MAX_PRODUCERS, MAX_TTL_MS, Members, Outcome, Refusal, Verdict};
+use snaptree_proto::sending::{put_accepted, put_all_accepted, put_repeated};
 use snaptree_proto::v1::SendResult;
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
@@ -35,6 +35,12 @@ impl Explainer {
     /// Appends a `SendResults`.
     pub fn write_results(&self, outcomes: &[Outcome], results: &mut Vec<u8>) {
         let mut room_bytes = MAX_ERROR_BYTES;
+        if !outcomes
+            .iter()
+            .any(|it| matches!(it.verdict, Verdict::Refused(_)))
+        {
+            put_all_accepted(results);
+        }
         for outcome in outcomes {
             let count = outcome.count as usize;
             let refusal = match &outcome.verdict {
@@ -81,6 +87,21 @@ impl Explainer {
             Refusal::KeyTooLong(size) => {
                 too_long("idempotency key", size, "the most", MAX_KEY_BYTES)
             }
+            Refusal::HeadersTooLong(size) => {
+                too_long("list of headers", size, "the most", MAX_HEADERS_BYTES)
+            }
+            Refusal::ConfirmChannelTooLong(size) => {
+                too_long("confirm channel", size, "the most", MAX_CHANNEL_BYTES)
+            }
+            Refusal::TtlTooLong(ttl_ms) => {
+                format!("ttl_ms is {ttl_ms}; the most is {MAX_TTL_MS}, or 0 for ever")
+            }
+            Refusal::Forgotten => format!(
+                "this node does not know that producer, or no longer what became of this number; it \
+                 keeps the latest {MAX_PRODUCERS} producers, and without a store none across a restart"
+            ),
+            Refusal::OutOfSequence(next) => format!("this producer must send number {next} next"),
+            Refusal::RefusedBefore => "this message was refused when it was first sent".to_owned(),
             Refusal::NoRoster => {
                 "this node has not yet learnt who the members are, so nothing was sent; \
                  it does once a neighbour is linked"
@@ -121,6 +142,12 @@ pub fn classify(refusal: &Refusal) -> (Code, &'static str) {
         Refusal::PayloadTooLong(_) => (Code::InvalidArgument, "payload too long"),
         Refusal::ChannelTooLong(_) => (Code::InvalidArgument, "channel too long"),
         Refusal::KeyTooLong(_) => (Code::InvalidArgument, "key too long"),
+        Refusal::HeadersTooLong(_) => (Code::InvalidArgument, "headers too long"),
+        Refusal::ConfirmChannelTooLong(_) => (Code::InvalidArgument, "channel too long"),
+        Refusal::TtlTooLong(_) => (Code::InvalidArgument, "ttl too long"),
+        Refusal::Forgotten => (Code::OutOfRange, "forgotten"),
+        Refusal::OutOfSequence(_) => (Code::Aborted, "out of sequence"),
+        Refusal::RefusedBefore => (Code::FailedPrecondition, "refused before"),
         Refusal::NoRoom(_) => (Code::ResourceExhausted, "no room"),
         Refusal::NotStored(_) => (Code::ResourceExhausted, "not stored"),
         Refusal::InDoubt(_) => (Code::Unavailable, "in doubt"),

@@ -4,11 +4,11 @@ use super::Service;
 use super::results::classify;
 use crate::services::stopping;
 use crate::shell::Handle;
-use crate::transport::{Account, Charge};
+use crate::transport::{Account, Charge, Rights};
 use bytes::Bytes;
 use futures_util::{Stream, stream};
 use hyper::body::Frame;
-use snaptree_core::{CallId, Outcome, Requests, Verdict};
+use snaptree_core::{CallId, Numbering, Outcome, Requests, Verdict};
 use snaptree_proto::codec::Undecoded;
 use snaptree_proto::framing::{self, Inbound, PREFIX_BYTES};
 use snaptree_proto::sending::{Submission, read_batch};
@@ -18,6 +18,8 @@ use tonic::{Request, Response, Status};
 
 /// How many batches of one stream may wait for a commit, or for the client to read their results.
 const MAX_UNANSWERED_BATCHES: usize = 32;
+
+const MAX_PRODUCER_BYTES: usize = 64;
 
 /// A batch's outcomes, once they hold, or the status that ends the stream.
 type Reply = Result<oneshot::Receiver<(Vec<Outcome>, Charge)>, Status>;
@@ -31,15 +33,53 @@ impl Drop for Place<'_> {
     }
 }
 
-fn index(bytes: &Bytes, submissions: &[Submission]) -> Requests {
+fn index(bytes: &Bytes, submissions: &[Submission], rights: &Rights) -> Result<Requests, Status> {
+    for submission in submissions.iter().take_while(|_| rights.is_limited()) {
+        rights.check_send(submission.channel)?;
+        // Or a tenant could have messages put on another's channel.
+        if !submission.confirm_channel.is_empty() {
+            rights.check_receive(submission.confirm_channel)?;
+        }
+    }
     let requests = submissions.iter().map(|it| snaptree_core::Request {
         destination: it.destination.as_bytes(),
         payload: it.payload,
         channel: it.channel.as_bytes(),
         idempotency_key: it.idempotency_key.as_bytes(),
         is_urgent: it.urgent,
+        headers: &[],
+        confirm_channel: it.confirm_channel.as_bytes(),
+        ttl_ms: it.ttl_ms,
     });
-    Requests::within(bytes.clone(), requests)
+    if !submissions.iter().any(Submission::has_headers) {
+        return Ok(Requests::within(bytes.clone(), requests));
+    }
+    let headers: Vec<_> = submissions
+        .iter()
+        .map(Submission::headers)
+        .collect::<Result<_, _>>()?;
+    let requests = requests
+        .zip(&headers)
+        .map(|(it, headers)| snaptree_core::Request { headers, ..it });
+    Ok(Requests::copied(&Vec::from_iter(requests)))
+}
+
+fn index_batch(bytes: &Bytes, rights: &Rights) -> Result<Requests, Status> {
+    let batch = read_batch(bytes)?;
+    let mut requests = index(bytes, &batch.requests, rights)?;
+    requests.numbering = match batch.producer.len() {
+        0 if batch.sequence > 0 => Err("a `sequence` needs a `producer`".to_owned()),
+        0 => Ok(None),
+        1..=MAX_PRODUCER_BYTES => Ok(Some(Numbering::new(
+            batch.producer.as_bytes(),
+            batch.sequence,
+        ))),
+        size => Err(format!(
+            "the producer has {size} bytes; the most is {MAX_PRODUCER_BYTES}"
+        )),
+    }
+    .map_err(Status::invalid_argument)?;
+    Ok(requests)
 }
 
 impl Service {
@@ -47,8 +87,8 @@ impl Service {
         &self,
         request: Request<Undecoded>,
     ) -> Result<Response<SendResponse>, Status> {
-        let bytes = request.into_inner().0;
-        let requests = index(&bytes, &[Submission::read(&bytes)?]);
+        let (rights, bytes) = (Rights::of(request.extensions()), request.into_inner().0);
+        let requests = index(&bytes, &[Submission::read(&bytes)?], &rights)?;
         let (reply, answer) = oneshot::channel();
         // The client may have gone.
         let on_answer = |outcomes| drop(reply.send(outcomes));
@@ -71,6 +111,7 @@ impl Service {
         self,
         batches: Inbound,
         account: Account,
+        rights: Rights,
     ) -> impl Stream<Item = Frame<Bytes>> {
         let (replies, unanswered) = mpsc::channel(MAX_UNANSWERED_BATCHES);
         let (service, reader_account) = (self.clone(), account.clone());
@@ -79,7 +120,7 @@ impl Service {
             // Batches that were read before the end still get their results.
             let end = tokio::select! {
                 biased;
-                outcome = service.read_batches(batches, &account, &replies) => outcome.err(),
+                outcome = service.read_batches(batches, &account, &rights, &replies) => outcome.err(),
                 () = service.shutdown.cancelled() => Some(stopping()),
                 refusal = account.dropped() => Some(refusal),
                 () = replies.closed() => None,
@@ -116,6 +157,7 @@ impl Service {
         &self,
         mut batches: Inbound,
         account: &Account,
+        rights: &Rights,
         replies: &mpsc::Sender<Reply>,
     ) -> Result<(), Status> {
         loop {
@@ -123,7 +165,7 @@ impl Service {
             let Some(batch) = batches.bytes().await? else {
                 return Ok(());
             };
-            let requests = index(&batch, &read_batch(&batch)?);
+            let requests = index_batch(&batch, rights)?;
             let _held = [
                 account.take_over(PREFIX_BYTES + batch.len()),
                 account.charge(requests.index_bytes()),

@@ -7,7 +7,12 @@
 //! destination, source, channel                  each a u8 length and UTF-8
 //! first id: u64, count: u32                     ids rise by one; bit 62 marks them urgent
 //! count × (length: u32, payload)
+//! a trailer, if there is one
 //! ```
+
+mod trailer;
+
+pub use trailer::{Details, MAX_HEADERS_BYTES, Terms};
 
 use bytes::{BufMut, Bytes};
 
@@ -37,15 +42,20 @@ impl Header<'_> {
     }
 
     pub fn encode(&self, payloads: &[&[u8]]) -> Bytes {
+        self.encode_with(payloads, &Details::default())
+    }
+
+    pub fn encode_with(&self, payloads: &[&[u8]], details: &Details) -> Bytes {
         let messages: usize = payloads
             .iter()
             .map(|payload| MESSAGE_OVERHEAD_BYTES + payload.len())
             .sum();
-        let size = self.size_bytes() + messages;
+        let (channel, trailer) = details.encode(self.channel);
+        let size = Header { channel, ..*self }.size_bytes() + messages + trailer.len();
         let mut bytes = Vec::with_capacity(size);
         bytes.put_u32_le((size - PREFIX_BYTES) as u32);
         bytes.put_u32_le(0);
-        for text in [self.destination, self.source, self.channel] {
+        for text in [self.destination, self.source, channel] {
             put_text(&mut bytes, text);
         }
         bytes.put_u64_le(self.first_id);
@@ -54,6 +64,7 @@ impl Header<'_> {
             bytes.extend_from_slice(&(payload.len() as u32).to_le_bytes());
             bytes.extend_from_slice(payload);
         }
+        bytes.extend_from_slice(&trailer);
         let checksum = crc32fast::hash(&bytes[PREFIX_BYTES..]);
         bytes[4..PREFIX_BYTES].copy_from_slice(&checksum.to_le_bytes());
         bytes.into()
@@ -67,7 +78,9 @@ pub struct Batch<'a> {
     /// The whole batch.
     pub bytes: &'a [u8],
     checksum: u32,
+    /// And the trailer.
     messages: &'a [u8],
+    extension: Option<trailer::Extension<'a>>,
 }
 
 impl<'a> Batch<'a> {
@@ -77,7 +90,7 @@ impl<'a> Batch<'a> {
         let length = u32::from_le_bytes(take_array(&mut rest)?) as usize;
         let checksum = u32::from_le_bytes(take_array(&mut rest)?);
         let mut rest = rest.get(..length)?;
-        let header = Header {
+        let mut header = Header {
             destination: take_text(&mut rest)?,
             source: take_text(&mut rest)?,
             channel: take_text(&mut rest)?,
@@ -85,12 +98,15 @@ impl<'a> Batch<'a> {
         };
         let count = u32::from_le_bytes(take_array(&mut rest)?) as usize;
         let bytes = &body[..PREFIX_BYTES + length];
+        let extension = trailer::Extension::read(header.channel, rest);
+        header.channel = extension.map_or(header.channel, |it| it.channel);
         (1..=MAX_MESSAGES).contains(&count).then_some(Self {
             header,
             count,
             bytes,
             checksum,
             messages: rest,
+            extension,
         })
     }
 
@@ -109,9 +125,7 @@ impl<'a> Batch<'a> {
     }
 
     pub fn payload_bytes(&self) -> usize {
-        self.messages
-            .len()
-            .saturating_sub(self.count * MESSAGE_OVERHEAD_BYTES)
+        self.payloads().map(<[u8]>::len).sum()
     }
 
     pub fn payloads(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
@@ -210,6 +224,41 @@ mod tests {
             channel: &channel,
             first_id: 1,
         };
-        assert!(header.encode(&[b""]).len() <= MAX_OVERHEAD_BYTES);
+        for ttl_ms in [0, 1] {
+            let terms = Terms {
+                ttl_ms,
+                ..Terms::default()
+            };
+            let details = Details {
+                sent_at_ms: 1,
+                terms,
+                headers: Vec::new(),
+            };
+            assert!(header.encode_with(&[b""], &details).len() <= MAX_OVERHEAD_BYTES);
+        }
+    }
+
+    #[test]
+    fn details_read_back_and_no_payload_can_pose_as_them() {
+        let details = Details {
+            sent_at_ms: 5,
+            terms: Terms {
+                ttl_ms: 9,
+                confirm_channel: "done",
+            },
+            headers: vec![b"", b"second"],
+        };
+        let bytes = HEADER.encode_with(&[b"one", b"two"], &details);
+        let batch = Batch::first(&bytes).unwrap();
+        assert!(batch.is_intact() && batch.header == HEADER);
+        assert_eq!((batch.details(), batch.expires_at_ms()), (details, 14));
+
+        let header = Header {
+            channel: trailer::HOLDING_CHANNEL,
+            ..HEADER
+        };
+        let posing = header.encode(&[&bytes]);
+        let posing = Batch::first(&posing).unwrap();
+        assert_eq!((posing.header, posing.terms()), (header, Terms::default()));
     }
 }
