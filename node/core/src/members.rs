@@ -23,6 +23,8 @@ pub struct Members {
     identity: Identity,
     pub(crate) parent: Option<LinkId>,
     is_pinned: bool,
+    /// It is meant to start as the only member, and is not just ignorant of the others.
+    pub is_founder: bool,
     unlisted: NodeSet,
     removed: NodeSet,
     leaving: NodeSet,
@@ -44,6 +46,7 @@ impl Members {
             identity,
             parent,
             is_pinned: true,
+            is_founder: false,
             unlisted: NodeSet::default(),
             removed: NodeSet::default(),
             leaving: NodeSet::default(),

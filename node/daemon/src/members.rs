@@ -6,10 +6,12 @@ use snaptree_core::{MAX_BODY_BYTES, Members, quoted, some_of};
 /// Without links, which the wiring adds.
 pub fn of(config: &Config) -> Members {
     let of = |others| Members::of(&config.name, others, MAX_BODY_BYTES);
-    match config.members.is_empty() {
+    let mut members = match config.members.is_empty() {
         true => of(&config.initial_members).unpinned(config.join_counter.unwrap_or(0)),
         false => of(&config.members),
-    }
+    };
+    members.is_founder = config.parent.is_none() && config.initial_members == [&*config.name];
+    members
 }
 
 pub fn not_a_member(members: &Members, name: &str) -> String {

@@ -65,8 +65,10 @@ impl StoredRoster {
     pub fn finish(mut self, core: &mut Core) {
         let members = core.members();
         let is_configured = |id| id != members.identity().id && !self.entries.contains(id);
-        core.queues.knows_roster =
-            members.is_pinned() || self.is_known || members.listed_ids().any(is_configured);
+        core.queues.knows_roster = members.is_pinned()
+            || members.is_founder
+            || self.is_known
+            || members.listed_ids().any(is_configured);
         if core.members().is_pinned() {
             return;
         }
