@@ -141,6 +141,8 @@ def isolation(run: Run) -> Json:
         []
         if run.is_full
         else [f"{queue}_bytes={2 * MIB}" for queue in ("inbox", "outbox", "parking")]
+        # Isolation needs parking for the frames under way, so they shrink with it.
+        + [f"max_frame_bytes={MIB // 8}"]
     )
     results: Json = {}
     for mode in ("memory", "sync") if run.is_full else ("write",):

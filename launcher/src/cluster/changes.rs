@@ -10,6 +10,7 @@ use snaptree_daemon::{
 };
 use std::{
     fs::{self, File},
+    path::PathBuf,
     time::{SystemTime, UNIX_EPOCH},
 };
 
@@ -32,7 +33,10 @@ impl LocalCluster {
             "{parent} uses TLS, so {name} needs a certificate: use `snaptree invite`"
         );
         let home = plan::node_dir(&self.dir, name);
-        ensure!(!home.exists(), "{} is in the way", home.display());
+        // An earlier tree in this directory may have had a node of that name.
+        if home.exists() {
+            self.set_aside(name)?;
+        }
         let addresses = free_addresses(3)?;
         let sponsor = nodes.get(parent)?;
         membership::check_stays(sponsor).await?;
@@ -121,6 +125,11 @@ impl LocalCluster {
                 .with_context(|| format!("cannot delete {}", home.display()))?;
             return Ok(None);
         }
+        self.set_aside(name).map(Some)
+    }
+
+    fn set_aside(&self, name: &str) -> Result<PathBuf> {
+        let home = plan::node_dir(&self.dir, name);
         let (removed, now) = (
             self.dir.join(REMOVED),
             SystemTime::now().duration_since(UNIX_EPOCH)?,
@@ -128,7 +137,7 @@ impl LocalCluster {
         let place = removed.join(format!("{}.{}", names::host_label(name), now.as_millis()));
         (fs::create_dir_all(&removed).and_then(|()| fs::rename(&home, &place)))
             .with_context(|| format!("cannot move {}", home.display()))?;
-        Ok(Some(place))
+        Ok(place)
     }
 
     async fn hang(&self, name: &str, parent: &str) -> Result<()> {
