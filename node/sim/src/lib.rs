@@ -11,6 +11,8 @@ mod topology;
 mod world;
 
 pub use failure::{Breach, Failure};
-pub use run::{Counterexample, CrashPoint, Settings, Start, Tally, explain, run, run_many, trace};
+pub use run::{
+    Counterexample, CrashPoint, Settings, Start, Tally, explain, run, run_many, steps, trace,
+};
 pub use topology::Topology;
 pub use world::Case;

@@ -113,6 +113,18 @@ pub fn trace(settings: &Settings, seed: u64) -> (Vec<String>, Result<(), Failure
     (run.scheduler.world.trace.unwrap_or_default(), result)
 }
 
+/// The steps of one seed's run, as the proof's referee reads them, up to any failure.
+#[doc(hidden)]
+pub fn steps(settings: &Settings, seed: u64) -> Vec<String> {
+    let Ok(mut run) = Run::new(settings, seed) else {
+        return Vec::new();
+    };
+    run.scheduler.world.steps = Some(Default::default());
+    // The referee must find a flaw by itself.
+    let _ = run.play();
+    run.scheduler.world.steps.unwrap_or_default().lines
+}
+
 /// Shrinks the run of one seed. `None` if it passes.
 pub fn explain(settings: &Settings, seed: u64) -> Option<Counterexample> {
     let mut run = Run::new(settings, seed).ok()?;

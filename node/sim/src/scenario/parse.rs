@@ -1,4 +1,4 @@
-//! Reads scenario files. docs/verification.md describes the lines.
+//! Reads scenario files. docs/design/verification.md describes the lines.
 
 use super::{Command, Content, Line, Place, Scenario, ScenarioError};
 use crate::message::{GHOST, MessageId};

@@ -16,6 +16,7 @@ mod process;
 mod producers;
 mod renumber;
 mod sites;
+mod steps;
 mod upheaval;
 
 pub(crate) use actions::{Action, Task};
@@ -82,6 +83,7 @@ pub(crate) struct World {
     pub stirred: Option<Vec<Task>>,
     pub trace: Option<Vec<String>>,
     pub traces_views: bool,
+    pub steps: Option<steps::Steps>,
     /// By message number.
     pub labels: Vec<String>,
     /// By rule.
@@ -138,6 +140,7 @@ impl World {
             last_fresh: FIRST_FRESH,
             stirred: None,
             trace: None,
+            steps: None,
             traces_views: true,
             labels: Vec::new(),
             firings: [0; Rule::ALL.len()],

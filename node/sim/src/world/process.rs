@@ -259,6 +259,7 @@ impl World {
     }
 
     pub fn step(&mut self, at: usize, turn: Turn) -> Result<Option<Firing>, Failure> {
+        let before = self.variables(at);
         let (core, drawn) = (&mut self.processes[at].core, &mut self.last_fresh);
         let mut fresh = || {
             *drawn += 1;
@@ -278,6 +279,9 @@ impl World {
             }
         };
         let counters = *core.counters();
+        if let Some(before) = before {
+            self.note_step(at, before, firing.map(|it| it.rule));
+        }
         self.cases[Case::Gathered as usize] += counters.frames_gathered - counted.frames_gathered;
         self.cases[Case::Bundle as usize] += counters.bundles_built - counted.bundles_built;
         let unpacked = match firing.map(|it| it.buffer) {
