@@ -41,6 +41,9 @@ x-settings: &settings
   SNAPTREE_METRICS__ALLOW_INSECURE: "true"
   SNAPTREE_MESSAGING__ALLOW_INSECURE: "true"
   SNAPTREE_ADMIN__ALLOW_INSECURE: "true"
+  SNAPTREE_MESSAGING__ALLOW_FROM: "10.213.0.0/16,127.0.0.0/8,192.168.65.0/24,10.0.2.0/24"
+  SNAPTREE_ADMIN__ALLOW_FROM: "10.213.0.0/16,127.0.0.0/8,192.168.65.0/24,10.0.2.0/24"
+  SNAPTREE_METRICS__ALLOW_FROM: "10.213.0.0/16,127.0.0.0/8,192.168.65.0/24,10.0.2.0/24"
 
 services:
   # Runs first, and ends. It alone sees the authority's key, and more than one node's volume.
@@ -172,7 +175,7 @@ services:
   # Also the place for commands: docker compose exec dashboard snaptree status
   dashboard:
     <<: *server
-    command: [dashboard, --listen, "0.0.0.0:7300", --allow-insecure]
+    command: [dashboard, --listen, "0.0.0.0:7300", --allow-insecure, --allow-from, "10.213.0.0/16,127.0.0.0/8,192.168.65.0/24,10.0.2.0/24"]
     environment:
       SNAPTREE_CLIENT_DIR: /var/lib/snaptree
     ports: ["127.0.0.1:7300:7300"]

@@ -69,6 +69,9 @@ fn take_large_body(message: &mut LinkMessage) -> Option<Bytes> {
 pub struct Inbound {
     body: Body,
     pub max_message_bytes: usize,
+    /// If so, the reader must expand each message that `was_compressed`.
+    pub may_be_compressed: bool,
+    pub was_compressed: bool,
     /// The start of the next message.
     head: BytesMut,
     unread: Bytes,
@@ -79,6 +82,8 @@ impl Inbound {
         Self {
             body,
             max_message_bytes,
+            may_be_compressed: false,
+            was_compressed: false,
             head: BytesMut::new(),
             unread: Bytes::new(),
         }
@@ -128,7 +133,8 @@ impl Inbound {
             u32::from_be_bytes([a, b, c, d]) as usize,
             self.max_message_bytes,
         );
-        if is_compressed != 0 {
+        self.was_compressed = is_compressed != 0;
+        if self.was_compressed && !self.may_be_compressed {
             return Err(malformed("it is compressed"));
         }
         if length > most {

@@ -55,6 +55,18 @@ class Page:
     def text(self, selector: str) -> str:
         return " ".join(self.each(selector, "e.innerText"))
 
+    def resize(self, width: int, height: int) -> None:
+        screen = {
+            "width": width,
+            "height": height,
+            "deviceScaleFactor": 1,
+            "mobile": False,
+        }
+        self.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+        self.wait_until(
+            "the new size", lambda: self.script("return innerWidth") == width
+        )
+
     def click(self, selector: str) -> None:
         self.browser.find_element(By.CSS_SELECTOR, selector).click()
 

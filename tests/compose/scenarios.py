@@ -133,6 +133,25 @@ def admin_needs_its_token() -> None:
     assert "no token" in log and "wrong token" in log and token() not in log
 
 
+def only_the_host_and_the_clusters_own_networks_get_in() -> None:
+    """A container on a foreign network stands for a machine that reaches a published port."""
+    network = f"{PROJECT}-foreign"
+    run("docker", "network", "create", "--internal", "--subnet=10.219.0.0/28", network)
+    try:
+        run("docker", "network", "connect", network, "snaptree-n6")
+        probe = ["status", "--ready", "--address=snaptree-n6:7400"]
+        for place, code in [(f"{PROJECT}_edge-n6", 0), (network, 1)]:
+            command = ["docker", "run", "--rm", f"--network={place}", IMAGE, *probe]
+            done = subprocess.run(command, check=False, capture_output=True, timeout=60)
+            assert done.returncode == code, done
+        assert "messaging.allow_from" in compose("logs", "n6")
+    finally:
+        for step in [["disconnect", network, "snaptree-n6"], ["rm", network]]:
+            subprocess.run(
+                ["docker", "network", *step], check=False, capture_output=True
+            )
+
+
 def the_manual_works_as_typed() -> None:
     pages = [page.read_text() for d in ["docs", "."] for page in Path(d).glob("*.md")]
     marked = r"<!-- tests/compose/run -->\n```sh\n(.*?)```"
@@ -319,6 +338,7 @@ def main() -> int:
         a_link_is_disconnected_under_load,
         a_container_comes_back_at_a_new_address,
         a_site_joins_moves_and_leaves_as_the_manual_says,
+        only_the_host_and_the_clusters_own_networks_get_in,
         a_file_for_awkward_names_is_valid,
         down_leaves_nothing_behind,
         a_ring_grows_by_a_site_and_loses_a_network_for_good,

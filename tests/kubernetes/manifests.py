@@ -8,7 +8,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -99,7 +100,7 @@ def policies_open_the_links_and_nothing_else_between_nodes(cluster: Cluster) -> 
         for direction, rules in [("from", "ingress"), ("to", "egress")]:
             for rule in policy["spec"][rules]:
                 ports = {port["port"] for port in rule["ports"]}
-                assert direction in rule or (rules, ports) == ("egress", {53})
+                assert direction in rule or (rules, ports) == ("egress", {53, 5353})
                 for peer in rule.get(direction, []):
                     others = cluster.selected(peer["podSelector"]["matchLabels"])
                     allowed[direction] |= {
@@ -131,7 +132,7 @@ def on_loopback(cluster: Cluster) -> dict[str, dict[str, str]]:
             return re.sub(r'[^"]+:7402', lambda it: localise(node, it[0]), value)
         if address := re.fullmatch(r"(.+):(\d+)", value):
             host, port = address.groups()
-            [owner] = [node] if host[0].isdigit() else cluster.selected(services[host])
+            [owner] = cluster.selected(services[host]) if host[0].isalpha() else [node]
             return f"127.0.0.1:{ports[owner, port]}"
         secrets = cluster.certs["nodes"][node]["dir"]
         [_, volume] = cluster.sets[node]["spec"]["template"]["spec"]["volumes"]
@@ -148,6 +149,23 @@ def on_loopback(cluster: Cluster) -> dict[str, dict[str, str]]:
         }
         for node, stateful_set in cluster.sets.items()
     }
+
+
+def is_ready(address: str, path: str) -> bool:
+    with closing(HTTPConnection(address, timeout=10)) as connection:
+        try:
+            connection.request("GET", path)
+            return connection.getresponse().status == 200
+        except ConnectionRefusedError:
+            return False
+
+
+def pods_can_be_updated_and_reached_in_any_cluster(cluster: Cluster) -> None:
+    for stateful_set in cluster.sets.values():
+        assert stateful_set["spec"]["podManagementPolicy"] == "Parallel"
+        settings = environment(stateful_set).items()
+        hosts = [it.rsplit(":", 1)[0] for key, it in settings if key.endswith("LISTEN")]
+        assert hosts == ["[::]"] * 4, hosts
 
 
 def the_pods_commands_make_a_working_tree(cluster: Cluster) -> None:
@@ -171,11 +189,9 @@ def the_pods_commands_make_a_working_tree(cluster: Cluster) -> None:
             )
         deadline = time.monotonic() + 60
         for node, env in environments.items():
-            probe = container(cluster.sets[node])["readinessProbe"]["exec"]["command"]
-            command = [BINARY, *probe[1:]]
-            while subprocess.run(
-                command, env=env, check=False, capture_output=True
-            ).returncode:
+            probe = container(cluster.sets[node])["readinessProbe"]["httpGet"]
+            address = env[f"SNAPTREE_{probe['port'].upper()}__LISTEN"]
+            while not is_ready(address, probe["path"]):
                 assert time.monotonic() < deadline, f"{node} never became ready"
                 time.sleep(0.1)
         snaptree("send", "--to=Zürich", "hello", env=environments["007"])
@@ -190,6 +206,7 @@ def main() -> None:
         objects_fit_the_schemas,
         a_misspelt_field_would_not,
         policies_open_the_links_and_nothing_else_between_nodes,
+        pods_can_be_updated_and_reached_in_any_cluster,
         the_pods_commands_make_a_working_tree,
     ]
     with tempfile.TemporaryDirectory() as home:

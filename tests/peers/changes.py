@@ -1,4 +1,4 @@
-"""What a failure, a join or a move costs the traffic. See docs/performance.md."""
+"""What a failure, a join or a move costs the traffic. See docs/design/performance.md."""
 
 import argparse
 import json
@@ -76,7 +76,12 @@ class Probe:
 @contextmanager
 def probing(cluster: Cluster, source: str, destination: str) -> Iterator[Probe]:
     """Through `snaptree send` and `recv`, a line a message."""
-    command: list[str | Path] = [cluster.snaptree.binary, "send", "--dir", cluster.directory]
+    command: list[str | Path] = [
+        cluster.snaptree.binary,
+        "send",
+        "--dir",
+        cluster.directory,
+    ]
     sender = subprocess.Popen(
         [*command, "--from", source, "--to", destination],
         stdin=subprocess.PIPE,
@@ -118,14 +123,15 @@ def snaptree_fails_over(snaptree: Snaptree, failure: str) -> Json:
         os.kill(cluster.pid("n1"), SIGNALS[failure])
         time.sleep(OUTAGE_S[failure])
         start, end = probe.longest_gap(struck)
-        after_ms = 1000 * (end - declared_down(cluster, "n1", struck))
+        times = {"gap_ms": 1000 * (end - start)}
+        # After a kill, the longest gap need not even be the failure's.
+        if failure == "silence":
+            down = declared_down(cluster, "n1", struck)
+            times["after_declared_down_ms"] = 1000 * (end - down)
         # What the relay held waits for it.
         cluster.run("fault", "restart", "n1")
         time.sleep(1)
-        return {
-            "gap_ms": 1000 * (end - start),
-            "after_declared_down_ms": after_ms,
-        } | probe.finish()
+        return times | probe.finish()
 
 
 def nats_client(port: int, stack: ExitStack) -> socket.socket:

@@ -33,7 +33,10 @@ async fn resume(cluster: &TestCluster, node: &str) {
 }
 
 async fn state(cluster: &TestCluster, node: &str) -> ProtocolState {
-    let reply = cluster.admin(node).get_state(GetStateRequest {}).await;
+    let reply = cluster
+        .admin(node)
+        .get_state(GetStateRequest::default())
+        .await;
     reply.unwrap().into_inner()
 }
 

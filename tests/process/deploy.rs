@@ -1,6 +1,7 @@
 //! `snaptree certs` and `snaptree deploy`. tests/compose and tests/kubernetes try their output.
 
-use crate::support::{Finished, command, finish};
+use crate::support::{Finished, TestCluster, command, finish, wait_until};
+use snaptree_daemon::config::Kind;
 use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 use tempfile::TempDir;
 
@@ -72,6 +73,14 @@ async fn bad_flags_are_named_and_nothing_is_written() {
         (
             "deploy kubernetes --tree chain:2 --namespace a;b",
             "--namespace",
+        ),
+        (
+            "deploy systemd --tree chain:2 --host n2=a.example.org",
+            "--host",
+        ),
+        (
+            "deploy systemd --tree chain:2 --set storage=disk",
+            "--set storage",
         ),
         ("certs", "--node"),
         ("certs --node ../a", "must start with"),
@@ -184,4 +193,95 @@ async fn a_new_site_changes_no_other_service_or_stateful_set() {
             .filter(|it| it.contains("kind: StatefulSet")),
     );
     assert!(sets.len() == 3 && sets.iter().all(|set| manifests.contains(set)));
+}
+
+#[tokio::test]
+async fn an_authoritys_name_may_repeat_an_attribute_and_certificates_suit_apple() {
+    use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyPair};
+    let (dir, key) = (TempDir::new().unwrap(), KeyPair::generate().unwrap());
+    let mut params = CertificateParams::default();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    let name = &mut params.distinguished_name;
+    name.push(DnType::OrganizationalUnitName, "org");
+    name.push(DnType::CustomDnType(vec![2, 5, 4, 11]), "example");
+    fs::write(
+        dir.path().join("ca.pem"),
+        params.self_signed(&key).unwrap().pem(),
+    )
+    .unwrap();
+    fs::write(dir.path().join("ca.key"), key.serialize_pem()).unwrap();
+    run_in(&dir, "certs --node a --out .").await.success();
+
+    let pem = pem::parse(read(&dir, "nodes/a/node.pem")).unwrap();
+    let (_, certificate) = x509_parser::parse_x509_certificate(pem.contents()).unwrap();
+    assert!(
+        certificate
+            .issuer()
+            .to_string()
+            .ends_with("OU=org, OU=example")
+    );
+    let validity = certificate.validity();
+    let seconds = validity.not_after.timestamp() - validity.not_before.timestamp() + 1;
+    assert_eq!(seconds, 825 * 86_400);
+}
+
+#[tokio::test]
+async fn installed_folders_start_a_mesh_over_tls() {
+    let (dir, ports) = (
+        TempDir::new().unwrap(),
+        TestCluster::planned("chain:3", |it| {
+            it.children = vec!["*".to_owned()];
+        }),
+    );
+    let mut line = "deploy systemd --tree ring:3 --mesh".to_owned();
+    for config in ports.configs().unwrap() {
+        let name = &config.name;
+        line += &format!(" --host {name}=127.0.0.1 --set {name}:data_dir=data");
+        for kind in [Kind::Messaging, Kind::Admin, Kind::Links] {
+            line += &format!(
+                " --set {name}:{kind}.listen={}",
+                config.listen_address(kind)
+            );
+        }
+    }
+    run_in(&dir, &line).await.success();
+    let key = read(&dir, "hosts/n0/node.key");
+    run_in(&dir, &line).await.success();
+    assert_eq!(read(&dir, "hosts/n0/node.key"), key);
+    assert!(read(&dir, "hosts/n2/node.toml").contains("[[peers]]"));
+
+    let mut nodes = Vec::new();
+    for name in ["n0", "n1", "n2"] {
+        let mut install = tokio::process::Command::new("bash");
+        install.arg(dir.path().join(format!("hosts/{name}/install.sh")));
+        assert!(
+            install
+                .env("DESTDIR", dir.path().join(name))
+                .status()
+                .await
+                .unwrap()
+                .success()
+        );
+        let config = format!("{name}/etc/snaptree/node.toml");
+        let mut node = command(&["node", "--config", &config]);
+        nodes.push(node.current_dir(&dir).kill_on_drop(true).spawn().unwrap());
+        let ready = format!("status --ready --dir {name}/etc/snaptree");
+        wait_until("it is ready", async || {
+            run_in(&dir, &ready).await.stdout == "ready\n"
+        })
+        .await;
+    }
+    run_in(&dir, "send --dir n1/etc/snaptree --to n2 hello")
+        .await
+        .success();
+    let arrived = run_in(&dir, "recv --dir n2/etc/snaptree --count 1").await;
+    assert_eq!(arrived.success(), "hello\n");
+    let unit = read(&dir, "n0/etc/systemd/system/snaptree.service");
+    for line in [
+        "StartLimitIntervalSec=0",
+        "Wants=network-online.target",
+        "After=network-online.target",
+    ] {
+        assert!(unit.lines().any(|it| it == line), "{line}");
+    }
 }

@@ -389,3 +389,52 @@ async fn a_handshake_that_trickles_past_its_timeout_is_not_cut() {
     let is_back = |status: &NodeStatus| status.links[0].up && status.links[0].connections > before;
     cluster.wait_for_status("n1", "it is back", is_back).await;
 }
+
+#[tokio::test]
+async fn a_client_that_forgets_its_ca_file_is_told_so() {
+    let secrets = Secrets::new().await;
+    let tls = Some(Tls {
+        ca: None,
+        ..secrets.tls("n0")
+    });
+    let cluster = TestCluster::start_with("chain:1", |config| {
+        config.links.tls = Some(secrets.tls("n0"));
+        (config.messaging.tls, config.admin.tls) = (tls.clone(), tls.clone());
+    })
+    .await;
+    let node = cluster.node("n0");
+    for line in ["send --to n0 hello", "send --to n0", "recv"] {
+        let address = ["--address", node.address().unwrap()];
+        let arguments = Vec::from_iter(line.split(' ').chain(address));
+        run(&arguments).await.assert_fails(1, "pass --ca-file");
+    }
+    let status = run(&["status", "--admin-address", node.admin_address().unwrap()]).await;
+    status.assert_fails(1, "pass --admin-ca-file");
+}
+
+#[tokio::test]
+async fn a_listener_on_every_address_admits_only_its_ranges() {
+    let cluster = TestCluster::start_with("chain:1", |config| {
+        let everywhere = std::net::Ipv6Addr::UNSPECIFIED.into();
+        config.messaging.listen.as_mut().unwrap().set_ip(everywhere);
+        config.messaging.allow_insecure = true;
+        config.messaging.allow_from = ["127.0.0.1", "::1"].map(|it| it.parse().unwrap()).into();
+    })
+    .await;
+    let port = cluster
+        .config("n0")
+        .unwrap()
+        .messaging
+        .listen
+        .unwrap()
+        .port();
+    let address = SocketAddr::from(([127, 0, 0, 1], port));
+    let mut client = MessagingClient::new(plaintext(address));
+    client.send(request("n0", "hello")).await.unwrap();
+    let stranger = tokio::net::TcpSocket::new_v4().unwrap();
+    stranger.bind(([127, 0, 0, 2], 0).into()).unwrap();
+    closed(stranger.connect(address).await.unwrap()).await;
+    cluster
+        .wait_for_log("n0", "not in `messaging.allow_from`")
+        .await;
+}

@@ -27,6 +27,15 @@ impl SecretDir {
         Ok(Self { path, owner })
     }
 
+    pub fn ignored_by_git(path: PathBuf) -> Result<Self> {
+        let is_new = !path.exists();
+        let dir = Self::create(path, None)?;
+        if is_new {
+            dir.write_public(".gitignore", "*\n")?;
+        }
+        Ok(dir)
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }

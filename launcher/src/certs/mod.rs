@@ -1,6 +1,7 @@
 //! A cluster's secrets: a certificate authority, a certificate for each node, and tokens.
 
 mod files;
+mod issuer;
 
 pub(crate) use files::SecretDir;
 
@@ -24,6 +25,10 @@ pub(crate) const KEY: &str = "node.key";
 pub(crate) const ADMIN_TOKEN: &str = "admin.token";
 pub(crate) const MESSAGING_TOKEN: &str = "messaging.token";
 
+/// The most that Apple's verifier allows.
+pub(crate) const USUAL_DAYS: u16 = 825;
+/// For hosts whose clocks are behind.
+const BACKDATED_DAYS: u16 = 2;
 pub(crate) const MAX_DAYS: u16 = 3650;
 /// Over 250 bits.
 const TOKEN_CHARS: usize = 43;
@@ -93,7 +98,8 @@ impl Authority {
             ExtendedKeyUsagePurpose::ServerAuth,
             ExtendedKeyUsagePurpose::ClientAuth,
         ];
-        let certificate = params.signed_by(&key_in(dir, KEY)?, &self.issuer)?.pem();
+        let draft = params.signed_by(&key_in(dir, KEY)?, &self.issuer)?;
+        let certificate = issuer::name_exactly(draft.der(), &self.certificate, self.issuer.key())?;
         self.try_out(node, &certificate, dir)?;
         dir.write_public(CERT, &certificate)?;
         dir.write_public(CA, &self.certificate)
@@ -136,8 +142,12 @@ fn params(subject: &str, names: Vec<String>, days: u16) -> Result<CertificatePar
     // Random: left alone it follows from the key, which a renewal keeps.
     params.serial_number = Some(rand::random::<[u8; 16]>().to_vec().into());
     let now = OffsetDateTime::now_utc();
-    // For hosts whose clocks are behind.
-    params.not_before = now - Duration::days(2);
-    params.not_after = now + Duration::days(days.into());
+    params.not_before = now - Duration::days(BACKDATED_DAYS.into());
+    let days = match days {
+        ..=USUAL_DAYS => days.min(USUAL_DAYS - BACKDATED_DAYS),
+        _ => days,
+    };
+    // Both ends count.
+    params.not_after = now + Duration::days(days.into()) - Duration::SECOND;
     Ok(params)
 }

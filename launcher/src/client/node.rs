@@ -12,9 +12,13 @@ use std::{
     env,
     error::Error,
     path::Path,
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
+use tokio_util::io::InspectReader;
 use tonic::{
     Code, Request, Response, Status,
     metadata::AsciiMetadataValue,
@@ -26,6 +30,8 @@ use tonic_health::pb::{
 };
 use tower::ServiceExt;
 
+/// How its record starts.
+const TLS_ALERT: [u8; 2] = [21, 3];
 const WINDOW_BYTES: u32 = 16 << 20;
 /// At the default of 16 KiB, a node makes a system call for every few messages.
 const HTTP2_FRAME_BYTES: u32 = 1 << 20;
@@ -59,6 +65,8 @@ struct Listener {
     shared: OnceLock<Channel>,
     /// By all connections to its node.
     bytes_read: BytesRead,
+    /// It has answered plaintext with a TLS alert, or with nothing: a reset can overtake the alert.
+    may_want_tls: Arc<AtomicBool>,
 }
 
 /// Adds the token to each call. It holds an error instead where the listener cannot be used,
@@ -181,11 +189,32 @@ impl Node {
 
     /// A failed call in words, with this node's name.
     pub fn error(&self, status: &Status) -> anyhow::Error {
-        let message = format!("{}: {}", self.name, explain(status));
+        let message = format!(
+            "{}: {}{}",
+            self.name,
+            explain(status),
+            self.tls_hint(status)
+        );
         if is_transient(status.code()) {
             Unavailable(message).into()
         } else {
             anyhow!(message)
+        }
+    }
+
+    /// To a plaintext client, a TLS listener's alert is a broken connection.
+    fn tls_hint(&self, status: &Status) -> String {
+        let listeners = [
+            (&self.messaging, "--ca-file"),
+            (&self.admin, "--admin-ca-file"),
+        ];
+        let flags = listeners
+            .iter()
+            .filter(|it| it.0.may_want_tls.load(Relaxed))
+            .map(|it| it.1);
+        match Vec::from_iter(flags.filter(|_| is_transient(status.code()))) {
+            flags if flags.is_empty() => String::new(),
+            flags => format!("; if it uses TLS, pass {}", flags.join(" and ")),
         }
     }
 
@@ -253,6 +282,7 @@ impl Listener {
             credentials: Credentials(credentials),
             shared: OnceLock::new(),
             bytes_read: BytesRead::default(),
+            may_want_tls: Arc::default(),
         })
     }
 
@@ -268,7 +298,21 @@ impl Listener {
         tcp.set_keepalive(Some(KEEP_ALIVE));
         tcp.set_keepalive_interval(Some(KEEP_ALIVE / 4));
         let bytes_read = self.bytes_read.clone();
-        let counted = tcp.map_response(move |io| TokioIo::new(bytes_read.count(io.into_inner())));
+        let may_want_tls = self.may_want_tls.clone();
+        let is_plain = self.endpoint.uri().scheme_str() == Some("http");
+        let counted = tcp.map_response(move |io| {
+            let mut is_unheard = is_plain;
+            may_want_tls.store(is_plain, Relaxed);
+            let listen = move |bytes: &[u8]| {
+                if !bytes.is_empty() && std::mem::take(&mut is_unheard) {
+                    may_want_tls.store(bytes.starts_with(&TLS_ALERT), Relaxed);
+                }
+            };
+            TokioIo::new(InspectReader::new(
+                bytes_read.count(io.into_inner()),
+                listen,
+            ))
+        });
         self.endpoint.connect_with_connector_lazy(counted)
     }
 }

@@ -78,18 +78,7 @@ impl Plan {
     }
 
     pub fn apply(&mut self, setting: &Setting) -> Result<()> {
-        if let Some(node) = &setting.node
-            && !self.configs.iter().any(|config| config.name == *node)
-        {
-            return Err(unknown_node(node, self.configs.iter().map(|c| &*c.name)));
-        }
-        for config in &mut self.configs {
-            if setting.node.as_ref().is_none_or(|n| *n == config.name) {
-                let context = || format!("--set {}", setting.key.escape_debug());
-                *config = setting.applied_to(config).with_context(context)?;
-            }
-        }
-        Ok(())
+        setting.apply_to_all(&mut self.configs)
     }
 
     pub(super) fn dir(&self) -> &Path {
@@ -220,6 +209,21 @@ impl FromStr for Setting {
 }
 
 impl Setting {
+    pub(crate) fn apply_to_all(&self, configs: &mut [Config]) -> Result<()> {
+        if let Some(node) = &self.node
+            && !configs.iter().any(|config| config.name == *node)
+        {
+            return Err(unknown_node(node, configs.iter().map(|c| &*c.name)));
+        }
+        for config in configs {
+            if self.node.as_ref().is_none_or(|n| *n == config.name) {
+                let context = || format!("--set {}", self.key.escape_debug());
+                *config = self.applied_to(config).with_context(context)?;
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) fn applied_to(&self, config: &Config) -> Result<Config> {
         let as_text = || self.with_value(config, self.value.as_str().into());
         match self.value.parse() {

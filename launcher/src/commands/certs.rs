@@ -37,7 +37,7 @@ pub struct Args {
     #[arg(long, value_name = "NODE=HOST", value_parser = parse_host)]
     host: Vec<(String, String)>,
     /// How long new certificates last
-    #[arg(long, default_value_t = 825)]
+    #[arg(long, default_value_t = certs::USUAL_DAYS)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(certs::MAX_DAYS)))]
     days: u16,
     /// Issue certificates again for nodes that have one; repeat any --host
@@ -54,12 +54,7 @@ pub fn run(args: Args) -> Outcome {
         None => args.node.clone(),
     };
     check_names(&nodes, &args.host)?;
-    let is_new = !args.out.exists();
-    let home = SecretDir::create(args.out.clone(), None)?;
-    if is_new {
-        home.write_public(".gitignore", "*\n")?;
-    }
-    let authority = Authority::open(home)?;
+    let authority = Authority::open(SecretDir::ignored_by_git(args.out.clone())?)?;
 
     let mut report = Map::new();
     let mut rows = vec![
@@ -104,7 +99,7 @@ pub fn run(args: Args) -> Outcome {
     Ok(Verdict::Passed)
 }
 
-fn check_names(nodes: &[String], hosts: &[(String, String)]) -> Result<()> {
+pub(super) fn check_names(nodes: &[String], hosts: &[(String, String)]) -> Result<()> {
     let mut owners = HashMap::new();
     for node in nodes {
         names::check(node).map_err(anyhow::Error::msg)?;

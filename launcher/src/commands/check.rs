@@ -8,7 +8,13 @@ use crate::{
 use clap::value_parser;
 use serde_json::json;
 use snaptree_sim::check::{self, CASES, Case, MOST_STATES, Report};
-use std::{io, time::Instant};
+use std::{
+    io,
+    time::{Duration, Instant},
+};
+
+/// Where no bar can be drawn.
+const REPORT_EVERY: Duration = Duration::from_secs(5);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -18,7 +24,7 @@ Examples:
   snaptree check three-stale-jam --max-states 100000000
 
 A search that stops at --max-states has not shown that its case is sound, and exits with 1.
-docs/verification.md says what each case covers, and what none does.";
+docs/design/verification.md says what each case covers, and what none does.";
 
 /// Search every interleaving of small trees for a lost message, a deadlock or a livelock
 #[derive(clap::Args)]
@@ -58,7 +64,17 @@ pub fn run(mut args: Args) -> Outcome {
         let began = Instant::now();
         let bar = output::progress(None, "{spinner} {msg}: {human_pos} states, {elapsed}");
         bar.set_message(case.name);
-        let report = check::check(case, args.max_states, |states| bar.set_position(states));
+        if !args.json {
+            output::line(format!("{}: {}", case.name, case.description()))?;
+        }
+        let mut said_at = began;
+        let report = check::check(case, args.max_states, |states| {
+            bar.set_position(states);
+            if bar.is_hidden() && said_at.elapsed() >= REPORT_EVERY {
+                said_at = Instant::now();
+                eprintln!("  {} so far", count(states, "state"));
+            }
+        });
         drop(bar);
         if !args.json {
             print(&report, &output::duration(began.elapsed()))?;
@@ -86,7 +102,6 @@ fn list(json: bool) -> io::Result<()> {
 }
 
 fn print(report: &Report, took: &str) -> io::Result<()> {
-    output::line(format!("{}: {}", report.case, report.covers))?;
     output::line(format!(
         "  {}, {}, {}, in {took}",
         count(report.starts, "start"),

@@ -8,6 +8,7 @@ use crate::{
     output,
 };
 use anyhow::{Context, ensure};
+use snaptree_daemon::config::Range;
 use std::net::{Ipv4Addr, SocketAddr};
 use tokio::net::TcpListener;
 
@@ -32,6 +33,9 @@ pub struct Args {
     /// A name that browsers may reach the page by, besides localhost and loopback addresses
     #[arg(long, value_name = "HOST", value_parser = dashboard::host_name)]
     allow_host: Vec<String>,
+    /// Close connections from any other address or range, such as 10.0.0.0/8
+    #[arg(long, value_name = "RANGE", value_delimiter = ',')]
+    allow_from: Vec<Range>,
     #[command(flatten)]
     cluster: ClusterArgs,
 }
@@ -57,7 +61,14 @@ pub fn run(args: Args) -> Outcome {
         output::line(format!(
             "The dashboard is at http://{address}/ (Ctrl-C ends it)"
         ))?;
-        dashboard::serve(listener, cluster, hosts, interrupted.cancelled()).await?;
+        dashboard::serve(
+            listener,
+            cluster,
+            hosts,
+            args.allow_from,
+            interrupted.cancelled(),
+        )
+        .await?;
         Ok(Verdict::Passed)
     })
 }

@@ -1,12 +1,15 @@
 //! `snaptree deploy`
 
+use super::certs::{check_names, parse_host};
 use crate::{
+    cluster::Setting,
     deploy::{
         Deployment, LOCAL_IMAGE,
         compose::{self, Compose, DOCKERFILE},
         kubernetes::Kubernetes,
         layout::Layout,
         provision,
+        systemd::Systemd,
     },
     exit::{Outcome, Verdict},
     output,
@@ -16,6 +19,7 @@ use anyhow::{Context, Result};
 use clap::value_parser;
 use serde_json::json;
 use std::{
+    collections::BTreeMap,
     env, fs,
     net::Ipv4Addr,
     path::{Path, PathBuf},
@@ -42,7 +46,14 @@ Examples:
 
 The manifests refer to one Secret per node; their first lines say how to make those.";
 
-/// Write the files that run a tree under Docker Compose or Kubernetes
+const SYSTEMD_EXAMPLES: &str = "\
+Examples:
+  snaptree deploy systemd --tree sites.csv --host hub=hub.example.org
+  scp -r hosts/hub hub.example.org: && ssh hub.example.org sudo bash hub/install.sh
+
+Each folder holds a key and tokens. Run again, the command keeps those and rewrites the configs.";
+
+/// Write the files that run a tree under Docker Compose, Kubernetes or systemd
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -54,6 +65,7 @@ pub struct Args {
 enum Target {
     Compose(ComposeArgs),
     Kubernetes(KubernetesArgs),
+    Systemd(SystemdArgs),
     /// What the `secrets` service of a Compose file runs
     #[command(hide = true)]
     Provision {
@@ -122,10 +134,37 @@ struct KubernetesArgs {
     allow_faults: bool,
 }
 
+/// Write a folder for each host: its config, credentials, unit and installer
+#[derive(clap::Args)]
+#[command(after_help = SYSTEMD_EXAMPLES)]
+struct SystemdArgs {
+    #[command(flatten)]
+    tree: TreeArgs,
+    /// The cluster's name
+    #[arg(long, default_value = "snaptree")]
+    name: String,
+    /// Where neighbours dial a node [default: its name]; may be repeated
+    #[arg(long, value_name = "NODE=HOST", value_parser = parse_host)]
+    host: Vec<(String, String)>,
+    /// Set a key of every config, or with NODE: of one; may be repeated
+    #[arg(long, value_name = "[NODE:]KEY=VALUE")]
+    set: Vec<Setting>,
+    /// Where to write
+    #[arg(long, value_name = "DIR", default_value = "hosts")]
+    out: PathBuf,
+    /// Where the authority is kept; it is made if there is none
+    #[arg(long, value_name = "DIR", default_value = "secrets")]
+    secrets: PathBuf,
+    /// Report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
 pub fn run(args: Args) -> Outcome {
     match args.target {
         Target::Compose(args) => compose(args)?,
         Target::Kubernetes(args) => kubernetes(args)?,
+        Target::Systemd(args) => systemd(args)?,
         Target::Provision { cluster, nodes } => provision::run(&cluster, &nodes)?,
     }
     Ok(Verdict::Passed)
@@ -216,6 +255,30 @@ fn kubernetes(args: KubernetesArgs) -> Result<()> {
             .with_context(|| format!("cannot write {}", file.display())),
         None => Ok(output::line(kubernetes.render())?),
     }
+}
+
+fn systemd(args: SystemdArgs) -> Result<()> {
+    let mesh = args.tree.require_mesh()?;
+    check_names(mesh.tree.names(), &args.host)?;
+    let systemd = Systemd {
+        deployment: Deployment::new(mesh, args.name, None)?,
+        hosts: args.host,
+        settings: args.set,
+    };
+    let folders = systemd.write(&args.out, &args.secrets)?.into_iter();
+    let folders = folders.map(|(name, folder)| (name, folder.display().to_string()));
+    if args.json {
+        return Ok(output::json(
+            &json!({"nodes": BTreeMap::from_iter(folders)}),
+        )?);
+    }
+    let rows = [("NODE".into(), "FOLDER".into())]
+        .into_iter()
+        .chain(folders);
+    output::line(output::table(rows.map(|(name, folder)| vec![name, folder])))?;
+    Ok(output::line(
+        "\nCopy each folder to its host, and the binary to /usr/local/bin. Then, as root: bash FOLDER/install.sh",
+    )?)
 }
 
 fn object_name(name: &str, inner: &str) -> Result<String, String> {

@@ -3,22 +3,19 @@
 use super::{block_on, certs::parse_host};
 use crate::{
     certs::{self, Authority, SecretDir},
-    client::{ClusterArgs, Directory, Entry, unknown_node},
-    cluster::{self, Setting},
+    client::{ClusterArgs, unknown_node},
+    cluster::Setting,
+    deploy::site::{self, CONFIG},
     exit::{Outcome, Verdict},
     membership, output,
 };
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use snaptree_daemon::{
-    config::{ANY_CHILD, Config, Kind, Parent, StorageMode, Tls},
+    config::{Config, Parent},
     names,
 };
-use std::{
-    fs,
-    net::{Ipv4Addr, SocketAddr},
-    path::PathBuf,
-};
+use std::{fs, path::PathBuf};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -27,8 +24,6 @@ Examples:
   snaptree node --config depot/node.toml      # on the new machine
 
 The folder holds a key and tokens, so copy it as you would a password.";
-
-const CONFIG: &str = "node.toml";
 
 /// Write one folder from which a new site starts on another machine
 ///
@@ -55,7 +50,7 @@ pub struct Args {
     #[arg(long)]
     host: Vec<String>,
     /// How long its certificate lasts
-    #[arg(long, default_value_t = 825)]
+    #[arg(long, default_value_t = certs::USUAL_DAYS)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(certs::MAX_DAYS)))]
     days: u16,
     /// Set a key of its config, such as cluster=NAME; may be repeated
@@ -102,27 +97,10 @@ pub fn run(args: Args) -> Outcome {
             announce(&args, &mut config).await?;
         }
         if let Some(authority) = authority {
-            authority.issue(
-                name,
-                &Vec::from_iter(hosts.iter().map(String::as_str)),
-                args.days,
-                &home,
-            )?;
-            authority.share_token(certs::ADMIN_TOKEN, &home)?;
-            authority.share_token(certs::MESSAGING_TOKEN, &home)?;
+            let hosts = Vec::from_iter(hosts.iter().map(String::as_str));
+            site::write_credentials(&authority, name, &hosts, args.days, &home)?;
         }
-        home.write_public(CONFIG, &changes_only(&config)?)?;
-        let entry = Entry {
-            config: None,
-            data_dir: None,
-            ..cluster::entry(&config, CONFIG.into())?
-        };
-        let nodes = [(name.clone(), entry)].into();
-        Directory {
-            nodes,
-            ..Directory::default()
-        }
-        .write(home.path())?;
+        site::write_config(&config, &home)?;
         if args.json {
             output::json(&json!({
                 "name": name, "dir": args.out, "announced": is_announced, "cluster": config.cluster,
@@ -153,31 +131,9 @@ fn authority(args: &Args) -> Result<Authority> {
     Authority::open(SecretDir::create(args.secrets.clone(), None)?)
 }
 
-/// Its paths start at the folder, so that it can be put anywhere.
 fn draft(args: &Args) -> Result<Config> {
-    let mut config = Config {
-        name: args.name.clone(),
-        children: vec![ANY_CHILD.to_owned()],
-        storage: StorageMode::Sync,
-        data_dir: Some("data".into()),
-        parent: Some(args.parent.clone()),
-        ..Config::default()
-    };
-    let at = |ip: Ipv4Addr, kind: Kind| Some(SocketAddr::from((ip, kind.usual_port())));
-    config.messaging.listen = at(Ipv4Addr::LOCALHOST, Kind::Messaging);
-    config.admin.listen = at(Ipv4Addr::LOCALHOST, Kind::Admin);
-    config.admin.faults = Some(false);
-    config.links.allow_insecure = args.allow_insecure;
-    if !args.allow_insecure {
-        config.messaging.token_file = Some(certs::MESSAGING_TOKEN.into());
-        config.admin.token_file = Some(certs::ADMIN_TOKEN.into());
-        config.links.listen = at(Ipv4Addr::UNSPECIFIED, Kind::Links);
-        config.links.tls = Some(Tls {
-            cert: certs::CERT.into(),
-            key: certs::KEY.into(),
-            ca: Some(certs::CA.into()),
-        });
-    }
+    let mut config = site::draft(&args.name, !args.allow_insecure);
+    config.parent = Some(args.parent.clone());
     for setting in &args.set {
         config = setting.applied_to(&config).context("--set")?;
     }
@@ -205,23 +161,6 @@ async fn announce(args: &Args, config: &mut Config) -> Result<()> {
     config.cluster = status.cluster;
     config.join_counter = (added.counter > 0).then_some(added.counter);
     Ok(())
-}
-
-/// TOML without the keys that have their defaults.
-fn changes_only(config: &Config) -> Result<String> {
-    fn prune(table: &mut toml::Table, defaults: &toml::Table) {
-        table.retain(|key, value| defaults.get(key) != Some(value));
-        for (key, value) in table {
-            if let (Some(table), Some(toml::Value::Table(defaults))) =
-                (value.as_table_mut(), defaults.get(key))
-            {
-                prune(table, defaults);
-            }
-        }
-    }
-    let mut table = toml::Table::try_from(config)?;
-    prune(&mut table, &toml::Table::try_from(Config::default())?);
-    Ok(toml::to_string(&table)?)
 }
 
 fn parse_parent(text: &str) -> Result<Parent, String> {

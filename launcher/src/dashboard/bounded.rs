@@ -1,5 +1,6 @@
 //! A listener with a bound on its connections, and on how long they may say nothing.
 
+use snaptree_daemon::config::Range;
 use std::{
     io,
     net::SocketAddr,
@@ -22,6 +23,7 @@ const MAX_TIME_UNANSWERED: Duration = Duration::from_secs(90);
 pub(super) struct Listener {
     socket: TcpListener,
     room: Arc<Semaphore>,
+    allow_from: Vec<Range>,
 }
 
 pub(super) struct Connection {
@@ -31,9 +33,13 @@ pub(super) struct Connection {
 }
 
 impl Listener {
-    pub fn new(socket: TcpListener) -> Self {
+    pub fn new(socket: TcpListener, allow_from: Vec<Range>) -> Self {
         let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        Self { socket, room }
+        Self {
+            socket,
+            room,
+            allow_from,
+        }
     }
 }
 
@@ -44,7 +50,9 @@ impl axum::serve::Listener for Listener {
     async fn accept(&mut self) -> (Connection, SocketAddr) {
         loop {
             let (stream, peer) = axum::serve::Listener::accept(&mut self.socket).await;
-            if let Ok(_place) = self.room.clone().try_acquire_owned() {
+            if Range::admit(&self.allow_from, peer.ip())
+                && let Ok(_place) = self.room.clone().try_acquire_owned()
+            {
                 let _ = stream.set_nodelay(true);
                 let deadline = Box::pin(sleep(MAX_TIME_UNANSWERED));
                 return (

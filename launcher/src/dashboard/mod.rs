@@ -38,6 +38,7 @@ pub(crate) async fn serve(
     listener: TcpListener,
     cluster: Cluster,
     hosts: Vec<String>,
+    allow_from: Vec<snaptree_daemon::config::Range>,
     shutdown: impl Future,
 ) -> io::Result<()> {
     let cluster = Arc::new(cluster);
@@ -50,7 +51,7 @@ pub(crate) async fn serve(
         .layer(middleware::from_fn_with_state(hosts.into(), guard::admit))
         .with_state(cluster.clone());
     let served = tokio::select! {
-        served = axum::serve(bounded::Listener::new(listener), router) => served,
+        served = axum::serve(bounded::Listener::new(listener, allow_from), router) => served,
         never = cluster.tidy_while_unwatched() => match never {},
         _ = shutdown => Ok(()),
     };

@@ -22,6 +22,8 @@ const DASHBOARD_PORT: u16 = 7300;
 const PORTS_PER_NODE: usize = 10;
 /// Docker's own pools hold about 30 networks in all, so each network here names a small range.
 const NETWORK_BITS: u32 = 28;
+/// Loopback, and the ranges from which Docker Desktop and rootless Docker pass on the host's calls.
+const HOST_RANGES: &str = "127.0.0.0/8,192.168.65.0/24,10.0.2.0/24";
 
 pub(crate) struct Compose {
     pub deployment: Deployment,
@@ -110,6 +112,18 @@ impl Compose {
         Ipv4Addr::from_bits(self.first_subnet.to_bits().saturating_add(offset))
     }
 
+    /// Before Docker 28, other machines nearby can reach a port that is published on 127.0.0.1. They
+    /// come under their own addresses, and the host under a gateway's.
+    fn own_ranges(&self) -> String {
+        let last = self.subnet(self.layout.networks().len() - 1);
+        let mut ranges = Vec::from_iter([self.first_subnet, last].map(|it| {
+            let [a, b, ..] = it.octets();
+            format!("{a}.{b}.0.0/16")
+        }));
+        ranges.dedup();
+        format!("{},{HOST_RANGES}", ranges.join(","))
+    }
+
     /// The node's service and volume. No label ends in `--node`.
     fn service(&self, node: usize) -> String {
         match self.deployment.label(node) {
@@ -139,11 +153,16 @@ impl Compose {
             Some(image) => quoted(image),
             None => format!("${{NODE_IMAGE:-{LOCAL_IMAGE}}}\n  pull_policy: never"),
         };
-        let mut settings = self.deployment.shared_settings(&format!("{HOME}/secrets"));
+        let mut settings = self
+            .deployment
+            .shared_settings(&format!("{HOME}/secrets"), "0.0.0.0");
         settings.extend([
             setting("messaging.allow_insecure", true),
             setting("admin.allow_insecure", true),
         ]);
+        for kind in [Kind::Messaging, Kind::Admin, Kind::Metrics] {
+            settings.push(setting(&format!("{kind}.allow_from"), self.own_ranges()));
+        }
         format!(
             r#"{HEADER} compose`. Put your own changes in compose.override.yaml.
 
@@ -254,7 +273,7 @@ x-settings: &settings{settings}
   # Also the place for commands: docker compose exec dashboard snaptree status
   dashboard:
     <<: *server
-    command: [dashboard, --listen, "0.0.0.0:{DASHBOARD_PORT}", --allow-insecure]
+    command: [dashboard, --listen, "0.0.0.0:{DASHBOARD_PORT}", --allow-insecure, --allow-from, "{ranges}"]
     environment:
       SNAPTREE_CLIENT_DIR: {HOME}
     ports: ["127.0.0.1:{port}:{DASHBOARD_PORT}"]
@@ -262,6 +281,7 @@ x-settings: &settings{settings}
     volumes: ["dashboard:{HOME}:ro"]
 "#,
             port = self.dashboard_port,
+            ranges = self.own_ranges(),
             networks = networks.join(", "),
         )
     }

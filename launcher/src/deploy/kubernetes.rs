@@ -110,7 +110,7 @@ spec:
     fn environment(&self, node: usize) -> String {
         let secret = |file| format!("{SECRETS}/{file}");
         let mut settings = self.deployment.own_settings(node);
-        settings.extend(self.deployment.shared_settings(SECRETS));
+        settings.extend(self.deployment.shared_settings(SECRETS, "[::]"));
         settings.extend(tls_settings(Kind::Messaging, SECRETS));
         settings.extend(tls_settings(Kind::Admin, SECRETS));
         settings.extend([
@@ -118,7 +118,7 @@ spec:
             setting("admin.faults", self.allow_faults),
             setting("log.format", "json"),
         ]);
-        // For the readiness probe, and for commands run with `kubectl exec`.
+        // For commands run with `kubectl exec`.
         let local = |kind: Kind| format!("127.0.0.1:{}", kind.usual_port());
         settings.extend([
             setting("client_address", local(Kind::Messaging)),
@@ -150,6 +150,8 @@ spec:
 spec:
   # A node has one identity: its neighbours refuse a second replica.
   replicas: 1
+  # Otherwise a pod that is not ready is never updated.
+  podManagementPolicy: Parallel
   serviceName: {host}
   selector:
     matchLabels: {labels}
@@ -182,8 +184,8 @@ spec:
             timeoutSeconds: 5
             failureThreshold: 6
           readinessProbe:
-            # The kubelet's own gRPC probe cannot speak TLS.
-            exec: {{command: [snaptree, status, --ready]}}
+            # Without TLS, so that no certificate can keep a pod unready.
+            httpGet: {{path: /ready, port: metrics}}
             timeoutSeconds: 5
           resources:
             requests: {{cpu: 100m, memory: 64Mi}}
@@ -251,7 +253,8 @@ spec:
   policyTypes: [Ingress, Egress]
   ingress:{ingress}
   egress:
-    - ports: [{{port: 53, protocol: UDP}}, {{port: 53, protocol: TCP}}]{egress}",
+    # DNS, which OpenShift has on 5353.
+    - ports: [{{port: 53, protocol: UDP}}, {{port: 53, protocol: TCP}}, {{port: 5353, protocol: UDP}}, {{port: 5353, protocol: TCP}}]{egress}",
             head = self.head("networking.k8s.io/v1", "NetworkPolicy", node),
             labels = self.labels(node),
             ingress = lines(4, clients.into_iter().chain(diallers).flatten()),

@@ -1,4 +1,4 @@
-//! Writes the files that run a tree in containers.
+//! Writes the files that run a tree in containers, or on hosts.
 //!
 //! A container's configuration is in its environment, so one file describes the cluster and
 //! changing a node's settings replaces that node. Only `initial_members` is in a file, so that a
@@ -8,6 +8,8 @@ pub(crate) mod compose;
 pub(crate) mod kubernetes;
 pub(crate) mod layout;
 pub(crate) mod provision;
+pub(crate) mod site;
+pub(crate) mod systemd;
 
 use crate::{certs, tree_args::Mesh};
 use anyhow::{Result, ensure};
@@ -93,7 +95,7 @@ impl Deployment {
     }
 
     /// What every node is told, wherever it runs. `secrets` is the directory of its key.
-    fn shared_settings(&self, secrets: &str) -> Vec<Setting> {
+    fn shared_settings(&self, secrets: &str, any_address: &str) -> Vec<Setting> {
         let mut settings = vec![
             setting("cluster", &self.name),
             setting("children", ANY_CHILD),
@@ -101,7 +103,7 @@ impl Deployment {
             setting("data_dir", format!("{HOME}/data")),
         ];
         for kind in [Kind::Messaging, Kind::Admin, Kind::Links, Kind::Metrics] {
-            let everywhere = format!("0.0.0.0:{}", kind.usual_port());
+            let everywhere = format!("{any_address}:{}", kind.usual_port());
             settings.push(setting(&format!("{kind}.listen"), everywhere));
         }
         settings.extend(tls_settings(Kind::Links, secrets));

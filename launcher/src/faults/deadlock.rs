@@ -266,7 +266,9 @@ impl Deadlock {
             let expected = link_to(&mut planted[viewed].clone(), node.name())?.clone();
             loop {
                 let mut admin = node.admin();
-                let mut state = node.call(admin.get_state(GetStateRequest {})).await?;
+                let mut state = node
+                    .call(admin.get_state(GetStateRequest::default()))
+                    .await?;
                 if let Some(view) = &link_to(&mut state, neighbour)?.view
                     && view.in_colour == colour(&expected.in_frame)
                     && colour(&view.out_frame) == colour(&expected.out_frame)

@@ -140,7 +140,17 @@ impl Core {
 
     pub(crate) fn describe_hold(&self, destination: NodeId) -> String {
         let name = self.members().name(destination);
+        let said = |what: fn(&Advert) -> &NodeSet| {
+            let mut connections = self.ports.iter().filter_map(|it| it.connection.as_ref());
+            connections.any(|it| what(&it.session.received_advert).contains(destination))
+        };
         match self.hold(destination) {
+            Hold::Unreachable if said(|it| &it.reachable) => {
+                format!("a fault has this node believe, wrongly, that there is no way to {name}")
+            }
+            Hold::InboxFull if self.node.routing.is_full(destination) && !said(|it| &it.full) => {
+                format!("a fault has this node believe, wrongly, that {name} has no room")
+            }
             Hold::OwnStore => self.store_stoppage().unwrap_or_default(),
             Hold::Paused => "this node is paused".to_owned(),
             Hold::LinkDown(link) => {

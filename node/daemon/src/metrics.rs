@@ -26,6 +26,7 @@ const MAX_CHANNELS: usize = 100;
 pub async fn serve(
     listener: Listener,
     status: impl Fn() -> NodeStatus + Clone + Send + Sync + 'static,
+    is_healthy: tokio::sync::watch::Receiver<bool>,
     shutdown: CancellationToken,
 ) -> Result<(), TransportError> {
     let token_check = listener.token_check();
@@ -39,7 +40,14 @@ pub async fn serve(
             }
         }
     };
+    let ready = move || {
+        std::future::ready(match *is_healthy.borrow() {
+            true => (StatusCode::OK, "ready\n"),
+            false => (StatusCode::SERVICE_UNAVAILABLE, "the store has failed\n"),
+        })
+    };
     let router = Router::new()
+        .route("/ready", get(ready))
         .route("/metrics", get(scrape))
         .fallback((StatusCode::NOT_FOUND, "metrics are at /metrics\n"));
     listener.serve_router(router, shutdown).await;

@@ -17,6 +17,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
+use tonic::codec::CompressionEncoding::Gzip;
 use tonic::service::Routes;
 use tonic::service::interceptor::InterceptedService;
 
@@ -76,6 +77,7 @@ async fn serve(
         meter: clients.meter(),
     };
     let (health_reporter, health) = health_reporter();
+    let health = health.accept_compressed(Gzip);
     let mut controls = vec![clients.controls(), operators.controls()];
     let (reloads, reload_requests) = mpsc::channel(1);
 
@@ -108,7 +110,15 @@ async fn serve(
         let scrapers = Listener::bind(Kind::Metrics, &config).await?;
         controls.push(scrapers.controls());
         let status = move || reporter.status();
-        listeners.push(metrics::serve(scrapers, status, shutdown.clone()).boxed());
+        listeners.push(
+            metrics::serve(
+                scrapers,
+                status,
+                shell.peek(|it| it.health()),
+                shutdown.clone(),
+            )
+            .boxed(),
+        );
     }
 
     let mut tasks = JoinSet::new();

@@ -85,3 +85,23 @@ async fn it_runs_the_44_nodes_of_a_real_network() {
         assert!(ledger["lost"] == 0 && ledger["duplicated"] == 0, "{report}");
     }
 }
+
+#[tokio::test]
+async fn it_can_wait_between_its_steps() {
+    use tokio::io::AsyncWriteExt;
+    let mut demo = command(&["demo", "--pause", "--tree", "chain:2"]);
+    let piped = std::process::Stdio::piped;
+    let mut demo = demo.stdin(piped()).stdout(piped()).spawn().unwrap();
+    let (mut keys, mut pauses) = (demo.stdin.take().unwrap(), 0);
+    let mut lines = BufReader::new(demo.stdout.take().unwrap()).lines();
+    while let Some(line) = soon(lines.next_line()).await.unwrap() {
+        if line.contains("Press Enter") {
+            let next =
+                tokio::time::timeout(std::time::Duration::from_millis(300), lines.next_line());
+            assert!(next.await.is_err(), "it went on unasked");
+            keys.write_all(b"\n").await.unwrap();
+            pauses += 1;
+        }
+    }
+    assert!(pauses == 4 && soon(demo.wait()).await.unwrap().success());
+}

@@ -11,6 +11,7 @@ pub mod proxy;
 mod reconfiguring;
 mod senders;
 mod slow_lines;
+mod stock_clients;
 mod tunnels;
 mod turns;
 

@@ -28,6 +28,7 @@ use tempfile::TempDir;
 const EXAMPLES: &str = "\
 Examples:
   snaptree demo
+  snaptree demo --pause
   snaptree demo --tree random:30:1 --seed 7
   snaptree demo --tree ring:6 --mesh
   snaptree demo --tree network.graphml --messages 100000 --json";
@@ -53,6 +54,9 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 10_000)]
     #[arg(value_parser = clap::value_parser!(u64).range(1..=1_000_000_000))]
     messages: u64,
+    /// Wait for Enter before each step
+    #[arg(long, conflicts_with = "json")]
+    pause: bool,
     /// Report as JSON, in place of the story
     #[arg(long)]
     json: bool,
@@ -109,6 +113,7 @@ pub fn run(args: Args) -> Outcome {
         let mut demo = Demo {
             story: Story {
                 is_told: !args.json,
+                pauses: args.pause,
             },
             report: Report {
                 seed: args.seed.unwrap_or_else(faults::random_seed),
@@ -160,6 +165,8 @@ impl Demo<'_> {
         let pids: Vec<_> = self.tree.names().iter().map(pid).collect::<Result<_>>()?;
         self.story.tree(self.mesh, &pids)?;
 
+        // Not between the corruption and the sending, which would give the tree time to mend.
+        self.story.pause().await?;
         let mut traffic = Traffic::start(&nodes);
         let corruption = Corruption {
             seed: self.report.seed,
@@ -174,11 +181,14 @@ impl Demo<'_> {
         let mut is_well = self
             .send_at_once(&nodes, &mut traffic, messages, &mut rng)
             .await?;
+        self.story.pause().await?;
         is_well = is_well && self.plant_deadlocks(&nodes, &traffic, &mut rng).await?;
 
         let patience = if is_well { PATIENCE } else { Duration::ZERO };
         self.report.ledger = traffic.finish(patience).await?;
+        self.story.pause().await?;
         self.story.ledger(&self.report)?;
+        self.story.pause().await?;
         is_well = is_well && self.change_tree(cluster, &nodes).await?;
         for status in nodes.statuses().await.into_values() {
             for (rule, times) in status?.rules {

@@ -11,9 +11,21 @@ use std::{fmt::Display, io::Result, time::Duration};
 
 pub struct Story {
     pub is_told: bool,
+    pub pauses: bool,
 }
 
 impl Story {
+    pub async fn pause(&self) -> Result<()> {
+        if !self.pauses {
+            return Ok(());
+        }
+        self.say("\n   (Press Enter to go on.)")?;
+        // A thread that the runtime does not wait for, so that Ctrl-C still ends the demo.
+        let (entered, wait) = tokio::sync::oneshot::channel();
+        std::thread::spawn(move || entered.send(std::io::stdin().read_line(&mut String::new())));
+        wait.await.unwrap_or(Ok(0)).map(drop)
+    }
+
     pub fn tree(&self, mesh: &Mesh, pids: &[Option<u32>]) -> Result<()> {
         let tree = &mesh.tree;
         self.say(format_args!(

@@ -29,7 +29,7 @@ Examples:
   snaptree sim --measure                        recovery against size and depth
   snaptree sim --measure --tree random:10000:1 --runs 0
 
-docs/verification.md describes what is checked, and the scenario files.";
+docs/design/verification.md describes what is checked, and the scenario files.";
 
 /// Every node holds a table of all nodes, so memory grows with the square of their number.
 const MAX_NODES: usize = 20_000;

@@ -58,7 +58,10 @@ function placeEnds(name, graph, points, sizes) {
   return ends;
 }
 
-function placeLabel(name, at, angle, isRadial, sizes) {
+/** How far a name keeps from the middle of a link. */
+const clearance = (sizes) => sizes.lane + sizes.font / 2 + 1;
+
+function placeLabel(name, at, angle, gap, isRadial, sizes) {
   const chars = [...name];
   if (sizes.hasNamesInside) {
     return {
@@ -76,7 +79,9 @@ function placeLabel(name, at, angle, isRadial, sizes) {
     sizes.font;
   const isLeftward = Math.cos(angle) < 0;
   const isCentred = !isRadial && Math.abs(Math.cos(angle)) < 0.35;
-  const start = along(at, angle, sizes.node + sizes.buffer + (isCentred ? 10 : 5));
+  // Between links at a narrow angle there is room only further out.
+  const clear = clearance(sizes) / Math.sin(Math.min(gap, Math.PI) / 2);
+  const start = along(at, angle, Math.max(clear, sizes.node + sizes.buffer + (isCentred ? 10 : 5)));
   const heading = isRadial ? angle : isLeftward ? Math.PI : 0;
   const spots = [];
   for (let ahead = sizes.font / 2; ahead < width; ahead += sizes.font) {
@@ -101,14 +106,10 @@ export function furnish(graph, points, sizes) {
     const widest = ends.reduce((a, b) => (b.gapAfter > a.gapAfter + 0.01 ? b : a), ends[0]);
     const open = widest ? widest.angle + widest.gapAfter / 2 : Math.PI / 2;
     const ext = along(at, open, sizes.node + sizes.buffer / 2 + 1);
-    const isHemmedIn = widest?.gapAfter < 0.55 * Math.PI;
-    const label = placeLabel(
-      name,
-      at,
-      open,
-      isHemmedIn || (ends.length === 1 && sizes.hasTurnedNames),
-      sizes,
-    );
+    const labelled = (isRadial) => placeLabel(name, at, open, widest?.gapAfter ?? Math.PI, isRadial, sizes);
+    const level = labelled(false);
+    const isHemmedIn = ends.some((end) => crosses(level, at, end, sizes));
+    const label = isHemmedIn || (ends.length === 1 && sizes.hasTurnedNames) ? labelled(true) : level;
     return [name, { name, at, open, ends: new Map(ends.map((end) => [end.neighbour, end])), ext, label }];
   };
   return new Map([...graph.keys()].map(place));
@@ -131,7 +132,10 @@ function distanceToLink(at, from, { angle, length }) {
   return ahead < 0 || ahead > length ? Infinity : distance(at, along(from, angle, ahead));
 }
 
-/** Yields [a, b] for two nodes whose parts touch, and [a, a] for one that stands on a link. */
+const crosses = (label, from, end, sizes) =>
+  label.spots.some((spot) => distanceToLink(spot, from, end) < clearance(sizes));
+
+/** Yields [a, b] for two nodes whose parts touch, and [a, a] for one that lies on a link, or whose name does. */
 export function* collisions(places, sizes) {
   for (const [name, { ends }] of places) {
     for (const { neighbour, reach, length } of ends.values()) {
@@ -155,7 +159,8 @@ export function* collisions(places, sizes) {
     for (const end of [...ends.values()].filter(({ neighbour }) => name < neighbour)) {
       for (const other of places.values()) {
         const isEnd = other.name === name || other.name === end.neighbour;
-        if (!isEnd && distanceToLink(other.at, at, end) < sizes.node + sizes.lane)
+        if (isEnd) continue;
+        if (distanceToLink(other.at, at, end) < sizes.node + sizes.lane || crosses(other.label, at, end, sizes))
           yield [other.name, other.name];
       }
     }

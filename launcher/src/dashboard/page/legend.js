@@ -8,7 +8,7 @@ const SIZES = { buffer: 16, hasText: false };
 
 function entry(attributes, drawing, name, meaning) {
   const sample = svg("svg", { class: "picture", width: 50, height: 22, "aria-hidden": true }, drawing);
-  return html("li", attributes, sample, html("span", {}, html("b", {}, name), ` ${meaning}`));
+  return html("li", { title: `${name} ${meaning}`, ...attributes }, sample, html("span", {}, html("b", {}, name), ` ${meaning}`));
 }
 
 function sample(kind, state, x = 25) {

@@ -114,6 +114,7 @@ fn merge(text: &str, variables: &[(String, String)]) -> Result<Config, config::C
         }
         // Values stay text until their key's type is known, so that a node may be called `007`.
         let value: ValueKind = if matches!(key.as_str(), "members" | "initial_members" | "children")
+            || key.ends_with(".allow_from")
         {
             let names = value.split(',').map(str::trim);
             Vec::from_iter(names.filter(|name| !name.is_empty())).into()

@@ -2,6 +2,7 @@
 
 mod load;
 mod proxy;
+mod range;
 mod restart;
 #[cfg(test)]
 mod tests;
@@ -9,6 +10,8 @@ mod validate;
 mod values;
 
 pub(crate) use proxy::Proxy;
+
+pub use range::Range;
 
 use serde::{Deserialize, Serialize};
 use snaptree_core::{Limits, Settings, USUAL_PEER_COST, Wiring};
@@ -141,6 +144,9 @@ pub struct Listener {
     pub tokens: Vec<Grant>,
     /// Allows listening beyond loopback without TLS, or without a token.
     pub allow_insecure: bool,
+    /// If there are any, connections from other addresses are closed.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub allow_from: Vec<Range>,
     /// For `admin`: whether it may inject faults.
     pub faults: Option<bool>,
     #[serde(deserialize_with = "values::count")]
@@ -372,6 +378,7 @@ impl Default for Listener {
             token_file: None,
             tokens: Vec::new(),
             allow_insecure: false,
+            allow_from: Vec::new(),
             faults: None,
             max_connections: 1024,
             max_streams: 256,

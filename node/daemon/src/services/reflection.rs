@@ -1,6 +1,7 @@
 //! Server reflection, in both of the versions that clients speak.
 
 use std::sync::{Arc, OnceLock};
+use tonic::codec::CompressionEncoding::Gzip;
 use tonic::codegen::http::Request;
 use tonic::service::Routes;
 use tonic::{Status, body::Body};
@@ -39,5 +40,6 @@ fn build(service: &str) -> Result<Routes, Error> {
             .with_service_name(service)
             .with_service_name(tonic_health::pb::health_server::SERVICE_NAME)
     };
-    Ok(Routes::new(builder().build_v1()?).add_service(builder().build_v1alpha()?))
+    let routes = Routes::new(builder().build_v1()?.accept_compressed(Gzip));
+    Ok(routes.add_service(builder().build_v1alpha()?.accept_compressed(Gzip)))
 }

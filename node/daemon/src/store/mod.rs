@@ -1,4 +1,4 @@
-//! A blocking store of checksummed records, on SQLite. `docs/storage.md` describes its files.
+//! A blocking store of checksummed records, on SQLite. `docs/design/store.md` describes its files.
 //!
 //! Damage is never an error here: what is intact is kept, and the rest is set aside and reported.
 

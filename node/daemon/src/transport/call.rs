@@ -10,7 +10,9 @@ use h2::{Reason, RecvStream, SendStream};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Body as _, Frame};
 use hyper::{Request, Response, header};
+use snaptree_proto::framing::trailers;
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 use tonic::metadata::GRPC_CONTENT_TYPE;
@@ -61,9 +63,19 @@ async fn answer(
     mut respond: SendResponse<Bytes>,
     router: Router,
 ) -> Option<()> {
+    let timeout = request.headers().get("grpc-timeout");
+    let timeout = timeout.and_then(|it| parse_timeout(it.to_str().ok()?));
+    let mut deadline = pin!(async {
+        match timeout {
+            Some(timeout) => tokio::time::sleep(timeout).await,
+            None => std::future::pending().await,
+        }
+        Status::deadline_exceeded("the call's deadline has passed")
+    });
     let (head, mut body) = tokio::select! {
         biased;
         Ok(response) = router.oneshot(request) => response.into_parts(),
+        late = &mut deadline => return respond.send_response(late.into_http(), true).map(drop).ok(),
         _ = poll_fn(|context| respond.poll_reset(context)) => return None,
     };
     let is_whole = body.is_end_stream();
@@ -73,6 +85,7 @@ async fn answer(
         let frame = tokio::select! {
             biased;
             _ = poll_fn(|context| stream.poll_reset(context)) => return None,
+            late = &mut deadline => return stream.send_trailers(trailers(&late)).ok(),
             frame = body.frame() => frame,
         };
         match frame.map(|frame| frame.map(Frame::into_data)) {
@@ -84,8 +97,28 @@ async fn answer(
             }
             None => return stream.send_data(Bytes::new(), true).ok(),
         }
-        wait_for_room(&mut stream).await?;
+        tokio::select! {
+            biased;
+            room = wait_for_room(&mut stream) => room?,
+            // Dropping the stream resets it, as trailers could not pass what is unread.
+            _ = &mut deadline => return None,
+        }
     }
+}
+
+/// Up to eight digits, and a letter for the unit.
+fn parse_timeout(text: &str) -> Option<Duration> {
+    let (count, unit) = text.split_at_checked(text.len().checked_sub(1)?)?;
+    let unit = match unit {
+        "H" => Duration::from_secs(3600),
+        "M" => Duration::from_secs(60),
+        "S" => Duration::from_secs(1),
+        "m" => Duration::from_millis(1),
+        "u" => Duration::from_micros(1),
+        "n" => Duration::from_nanos(1),
+        _ => return None,
+    };
+    unit.checked_mul(count.parse().ok()?)
 }
 
 /// Only then is the next frame made, so that none queues. It holds no window meanwhile.

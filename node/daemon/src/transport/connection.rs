@@ -4,7 +4,7 @@ use super::{
     BytesRead, CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, Kind, Meter, Peer, STREAM_WINDOW_BYTES,
     TokenCheck, TransportError, call, liveness::until_silent, peer::Io, refusals::Refusals, tls,
 };
-use crate::config::Config;
+use crate::config::{Config, Range};
 use axum::Router;
 use bytes::Bytes;
 use h2::server::SendResponse;
@@ -33,6 +33,7 @@ const SPARE_STREAMS: u32 = 16;
 pub(crate) struct Settings {
     pub kind: Kind,
     pub max_connections: usize,
+    pub allow_from: Vec<Range>,
     pub token_check: TokenCheck,
     pub refusals: Arc<Refusals>,
     pub meter: Option<Arc<Meter>>,
@@ -48,6 +49,7 @@ impl Settings {
         Ok(Self {
             kind,
             max_connections: listener.max_connections,
+            allow_from: listener.allow_from.clone(),
             token_check: TokenCheck::new(kind, listener)?,
             refusals: Refusals::new(kind).into(),
             meter: (kind == Kind::Messaging).then(|| Meter::new(config.max_unread_bytes()).into()),

@@ -1,10 +1,15 @@
 //! Accepts connections, up to a limit.
 
 use super::{Kind, Meter, TokenCheck, TransportError, connection::Settings, tls};
-use crate::config::Config;
+use crate::config::{Config, Range};
 use axum::Router;
 use parking_lot::Mutex;
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 use tokio::{
     net::{TcpListener, TcpSocket},
     task::JoinSet,
@@ -110,6 +115,10 @@ impl Listener {
             };
             let settings = controls.settings();
             match accepted {
+                Ok((_, peer)) if !Range::admit(&settings.allow_from, peer.ip()) => {
+                    let reason = format!("not in `{}.allow_from`", settings.kind);
+                    settings.refusals.log(peer, &reason);
+                }
                 Ok((_, peer)) if connections.len() >= settings.max_connections => {
                     let (kind, most) = (settings.kind, settings.max_connections);
                     let reason =
@@ -142,7 +151,13 @@ impl Listener {
 fn listen(address: SocketAddr) -> io::Result<(SocketAddr, TcpListener)> {
     let socket = match address {
         SocketAddr::V4(_) => TcpSocket::new_v4()?,
-        SocketAddr::V6(_) => TcpSocket::new_v6()?,
+        SocketAddr::V6(_) => match TcpSocket::new_v6() {
+            // `[::]` means everywhere, also on a host without IPv6.
+            Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
+                return listen((Ipv4Addr::UNSPECIFIED, address.port()).into());
+            }
+            socket => socket?,
+        },
     };
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;

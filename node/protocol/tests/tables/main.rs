@@ -1,4 +1,4 @@
-//! Holds the guards to the tables of docs/protocol.md. `reference` transcribes those row by row,
+//! Holds the guards to the tables of docs/design/protocol.md. `reference` transcribes those row by row,
 //! with no care for speed, and the two must pick the same rule in states drawn close to real paths.
 
 mod draw;

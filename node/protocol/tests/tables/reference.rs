@@ -1,4 +1,4 @@
-//! The terms and tables of docs/protocol.md, in their own order and words.
+//! The terms and tables of docs/design/protocol.md, in their own order and words.
 
 use crate::{FRESH, Higher, PARKED};
 use snaptree_protocol::Phase::{

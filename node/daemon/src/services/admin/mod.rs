@@ -59,7 +59,9 @@ pub fn server(
         reloads,
         shutdown,
     };
-    AdminServer::new(service).max_decoding_message_size(state_bytes.min(MAX_STATE_BYTES))
+    AdminServer::new(service)
+        .accept_compressed(tonic::codec::CompressionEncoding::Gzip)
+        .max_decoding_message_size(state_bytes.min(MAX_STATE_BYTES))
 }
 
 impl Service {
@@ -126,10 +128,13 @@ impl Admin for Service {
         .await
     }
 
-    async fn get_state(&self, _: Request<pb::GetStateRequest>) -> Reply<pb::ProtocolState> {
+    async fn get_state(&self, request: Request<pb::GetStateRequest>) -> Reply<pb::ProtocolState> {
         let encoder = Encoder {
             members: &self.members(),
-            detail: Detail::BodyAndSummary,
+            detail: match request.get_ref().without_bodies {
+                true => Detail::Summary,
+                false => Detail::BodyAndSummary,
+            },
         };
         let state = self.shell.peek(|shell| encoder.state(shell.core.node()));
         Ok(Response::new(state))

@@ -17,6 +17,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use tokio_util::sync::CancellationToken;
 use tonic::body::Body;
+use tonic::codec::CompressionEncoding::Gzip;
 use tonic::codegen::{BoxFuture, http};
 use tonic::server::{Grpc, NamedService};
 use tonic::{Code, Request, Response, Status};
@@ -77,8 +78,11 @@ impl Service {
 
     fn open_stream(self, request: http::Request<Body>) -> Result<http::Response<Body>, Status> {
         let encoding = request.headers().get("grpc-encoding");
-        if encoding.is_some_and(|encoding| encoding != "identity") {
-            return Err(Status::unimplemented("compression is not supported"));
+        let is_gzip = encoding.is_some_and(|encoding| encoding == "gzip");
+        if !is_gzip && encoding.is_some_and(|encoding| encoding != "identity") {
+            return Err(Status::unimplemented(
+                "the only compression that a node reads is gzip",
+            ));
         }
         let account = request.extensions().get::<Account>().cloned();
         let account = account.ok_or_else(|| Status::internal("the call is not metered"))?;
@@ -87,7 +91,8 @@ impl Service {
             .get::<Rights>()
             .cloned()
             .unwrap_or_default();
-        let batches = Inbound::new(request.into_body(), self.live.config().max_request_bytes());
+        let mut batches = Inbound::new(request.into_body(), self.live.config().max_request_bytes());
+        batches.may_be_compressed = is_gzip;
         Ok(grpc_response(self.send_stream(batches, account, rights)))
     }
 }
@@ -111,7 +116,9 @@ impl tower::Service<http::Request<Body>> for Service {
             ($shape:ident, $method:ident) => {
                 async move {
                     let limit = service.live.config().max_request_bytes();
-                    let mut grpc = Grpc::new(Codec::default()).max_decoding_message_size(limit);
+                    let mut grpc = Grpc::new(Codec::default())
+                        .accept_compressed(Gzip)
+                        .max_decoding_message_size(limit);
                     let response = grpc
                         .$shape(service_fn(|request| service.$method(request)), request)
                         .await;

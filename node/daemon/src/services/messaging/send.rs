@@ -6,6 +6,7 @@ use crate::services::stopping;
 use crate::shell::Handle;
 use crate::transport::{Account, Charge, Rights};
 use bytes::Bytes;
+use flate2::read::GzDecoder;
 use futures_util::{Stream, stream};
 use hyper::body::Frame;
 use snaptree_core::{CallId, Numbering, Outcome, Requests, Verdict};
@@ -13,6 +14,7 @@ use snaptree_proto::codec::Undecoded;
 use snaptree_proto::framing::{self, Inbound, PREFIX_BYTES};
 use snaptree_proto::sending::{Submission, read_batch};
 use snaptree_proto::v1::SendResponse;
+use std::io::Read;
 use tokio::sync::{mpsc, oneshot};
 use tonic::{Request, Response, Status};
 
@@ -80,6 +82,20 @@ fn index_batch(bytes: &Bytes, rights: &Rights) -> Result<Requests, Status> {
     }
     .map_err(Status::invalid_argument)?;
     Ok(requests)
+}
+
+fn expand(compressed: &[u8], most_bytes: usize) -> Result<Bytes, Status> {
+    let mut batch = Vec::new();
+    let mut reader = GzDecoder::new(compressed).take(most_bytes as u64 + 1);
+    match reader.read_to_end(&mut batch) {
+        Ok(size) if size <= most_bytes => Ok(batch.into_boxed_slice().into()),
+        Ok(_) => Err(Status::out_of_range(format!(
+            "it expands to over {most_bytes} bytes"
+        ))),
+        Err(error) => Err(Status::invalid_argument(format!(
+            "the batch is not gzip: {error}"
+        ))),
+    }
 }
 
 impl Service {
@@ -165,10 +181,15 @@ impl Service {
             let Some(batch) = batches.bytes().await? else {
                 return Ok(());
             };
+            let sent_bytes = batch.len();
+            let batch = match batches.was_compressed {
+                true => expand(&batch, batches.max_message_bytes)?,
+                false => batch,
+            };
             let requests = index_batch(&batch, rights)?;
             let _held = [
-                account.take_over(PREFIX_BYTES + batch.len()),
-                account.charge(requests.index_bytes()),
+                account.take_over(PREFIX_BYTES + sent_bytes),
+                account.charge(requests.index_bytes() + batch.len().saturating_sub(sent_bytes)),
             ];
             drop(batch);
             let ((reply, answer), account) = (oneshot::channel(), account.clone());
