@@ -26,12 +26,9 @@ pub(super) struct Variables {
 }
 
 impl World {
-    /// `None` unless steps are wanted. A removal by force takes frames back, which the proof omits.
+    /// `None` unless steps are wanted.
     pub(super) fn variables(&self, at: usize) -> Option<Variables> {
         self.steps.as_ref()?;
-        if self.sites.as_ref().is_some_and(|it| it.has_forced) {
-            return None;
-        }
         let queued = |kind| Vec::from_iter(self.queued(at, kind).into_iter().flat_map(|it| it.1));
         let state = &self.processes[at].core.node().state;
         let ext = Vec::from_iter(state.ext.iter().flat_map(|it| message::in_body(&it.body)));
@@ -153,7 +150,7 @@ impl Line<'_> {
         self.input(&new.input);
         for link in [old, new] {
             // No neighbour is ever shown a ghost that is too large to send.
-            let is_sendable = |it: &&Frame| it.body.len() <= snaptree_core::MAX_BODY_BYTES;
+            let is_sendable = |it: &&Frame| it.body.len() <= message::MAX_BODY_BYTES;
             self.output(link.output.as_ref().filter(is_sendable));
         }
         let view = old.view.as_ref();
