@@ -16,7 +16,7 @@ import tarfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-SHELL_TOOLS = ["sh", "cat", "find", "id", "install", "sleep"]
+SHELL_TOOLS = ["sh", "cat", "find", "id", "install", "sed", "sleep"]
 COMPILER_PACKAGES = ["gcc", "gcc-[0-9]*", "cpp-[0-9]*", "libgcc-*-dev", "binutils*"]
 C_LIBRARY_PACKAGES = ["libc6", "libc6-dev", "linux-libc-dev"]
 CARGO_HOME = Path(os.environ.get("CARGO_HOME", Path.home() / ".cargo"))
