@@ -16,7 +16,9 @@ use bytes::BufMut;
 
 /// Of one message, as encoded.
 pub const MAX_HEADERS_BYTES: usize = 16 << 10;
-pub(super) const HOLDING_CHANNEL: &str = "snaptree: needs an upgrade";
+/// With 40 bytes here, no message is smaller than its confirmation, which may thus take its place in
+/// a full inbox.
+pub(super) const HOLDING_CHANNEL: &str = "snaptree: kept till the node is upgraded";
 const START: [u8; 4] = [0xff; 4];
 const TIME_BYTES: usize = START.len() + 8;
 

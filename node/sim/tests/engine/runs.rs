@@ -90,3 +90,10 @@ fn a_longer_deadlock_takes_more_to_break() {
     // Search, Validate, Confirm and Escort each visit nearly every buffer.
     assert!(long.token_steps > 4 * 27 && long.rounds_to_break > short.rounds_to_break);
 }
+
+#[test]
+fn a_confirmation_to_its_own_node_does_not_grow_a_full_inbox() {
+    for seed in [91_014, 138_070, 200_830] {
+        passing(&Settings::default(), seed, 1, 1);
+    }
+}
