@@ -6,10 +6,10 @@ from types import TracebackType
 
 from . import _errors
 from ._connection import Connection
-from ._outbox import Batch
 from ._session import (
     BaseConsumer,
     BaseMessage,
+    BaseTicket,
     Headers,
     Member,
     Payload,
@@ -21,20 +21,16 @@ from ._session import (
 LAST_PATIENCE_S = 2
 
 
-class Ticket:
+class Ticket(BaseTicket):
     """Stands for a message until the node has answered. It may be dropped."""
 
-    __slots__ = ("_place", "_session")
-
-    def __init__(self, place: tuple[Batch, int], session: Session) -> None:
-        self._place, self._session = place, session
+    __slots__ = ()
 
     def result(self, timeout: float | None = None) -> int:
         """Gives the message's id once the node has taken responsibility, or raises its refusal."""
-        batch, index = self._place
-        if not self._session.signal.wait(batch.is_answered, timeout):
+        if not self._session.signal.wait(self._is_answered, timeout):
             raise _errors.TimedOut("the node has not yet answered")
-        return batch.id_of(index)
+        return self._id()
 
 
 class Message(BaseMessage):
@@ -173,16 +169,11 @@ class Client:
             ticket = self.send(
                 to, payload, channel=channel, headers=headers, ttl=ttl, urgent=urgent
             )
-            batch, index = ticket._place
-
-            def is_refused() -> bool:
-                return batch.is_answered() and bool(
-                    batch.error or batch.results[index].code
-                )
-
-            session.signal.wait(lambda: session.replies[name] or is_refused(), timeout)
-            if is_refused():
-                batch.id_of(index)
+            session.signal.wait(
+                lambda: session.replies[name] or ticket._is_refused(), timeout
+            )
+            if ticket._is_refused():
+                ticket._id()
             return session.take_reply(name, Message, to)
         finally:
             session.forget_reply(name)

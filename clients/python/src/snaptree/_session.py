@@ -109,6 +109,25 @@ class BaseMessage:
 M = TypeVar("M", bound=BaseMessage)
 
 
+class BaseTicket:
+    __slots__ = ("_place", "_session")
+
+    def __init__(self, place: tuple[Batch, int], session: "Session") -> None:
+        self._place, self._session = place, session
+
+    def _is_answered(self) -> bool:
+        return self._place[0].is_answered()
+
+    def _is_refused(self) -> bool:
+        batch, index = self._place
+        return batch.is_answered() and bool(batch.error or batch.results[index].code)
+
+    def _id(self) -> int:
+        """Raises the refusal, if it was one."""
+        batch, index = self._place
+        return batch.id_of(index)
+
+
 class BaseConsumer(Generic[M]):
     def __init__(
         self,

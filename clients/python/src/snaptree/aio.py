@@ -9,10 +9,10 @@ from types import TracebackType
 from . import _errors
 from ._blocking import LAST_PATIENCE_S
 from ._connection import Connection
-from ._outbox import Batch
 from ._session import (
     BaseConsumer,
     BaseMessage,
+    BaseTicket,
     Headers,
     Member,
     Payload,
@@ -23,17 +23,13 @@ from ._session import (
 __all__ = ["Client", "Consumer", "Message", "Ticket", "connect"]
 
 
-class Ticket:
-    __slots__ = ("_place", "_session")
-
-    def __init__(self, place: tuple[Batch, int], session: Session) -> None:
-        self._place, self._session = place, session
+class Ticket(BaseTicket):
+    __slots__ = ()
 
     async def result(self, timeout: float | None = None) -> int:
-        batch, index = self._place
-        if not await self._session.signal.wait_async(batch.is_answered, timeout):
+        if not await self._session.signal.wait_async(self._is_answered, timeout):
             raise _errors.TimedOut("the node has not yet answered")
-        return batch.id_of(index)
+        return self._id()
 
 
 class Message(BaseMessage):
@@ -165,18 +161,11 @@ class Client:
             ticket = await self.send(
                 to, payload, channel=channel, headers=headers, ttl=ttl, urgent=urgent
             )
-            batch, index = ticket._place
-
-            def is_refused() -> bool:
-                return batch.is_answered() and bool(
-                    batch.error or batch.results[index].code
-                )
-
             await session.signal.wait_async(
-                lambda: session.replies[name] or is_refused(), timeout
+                lambda: session.replies[name] or ticket._is_refused(), timeout
             )
-            if is_refused():
-                batch.id_of(index)
+            if ticket._is_refused():
+                ticket._id()
             return session.take_reply(name, Message, to)
         finally:
             session.forget_reply(name)
