@@ -1,10 +1,10 @@
 (* Judges one step of a real node: from its variables before, the model's own [run] must lead to those
    after. The node is number 0, and stands for both ends of each of its lanes. *)
-From Coq Require Import List Arith Bool Extraction ExtrOcamlBasic.
+From Coq Require Import List Arith Bool.
 From Snaptree Require Import Model.
 Import ListNotations.
 
-Record link := {
+Record observed_link := {
   in_before : input; in_after : input;
   out_before : option frame; out_after : option frame;
   has_view : bool; viewed_in : input; viewed_out : option frame;
@@ -12,14 +12,14 @@ Record link := {
   used : list colour }.
 
 Record observed := {
-  links : list link;
+  links : list observed_link;
   held_before : list message; held_after : list message;
   now_delivered : list message; now_evicted : list message }.
 
 Definition tape_of {A} (view : A) (later : list A) (is_known : bool) :=
   {| past := fun i => nth i (view :: later) view; now := length later; seen := 0; known := is_known |}.
 
-Definition lanes_of (k : link) :=
+Definition lanes_of (k : observed_link) :=
   [ {| outs := tape_of (viewed_out k) [] (has_view k); ins := tape_of (in_before k) [] false |};
     {| outs := tape_of (out_before k) [] false;
        ins := tape_of (viewed_in k) (map Husk (used k)) (has_view k) |} ].
@@ -32,7 +32,7 @@ Definition input_eq : forall a b : input, {a = b} + {a <> b}.
 Proof. decide equality; [apply Nat.eq_dec | apply frame_eq]. Defined.
 
 (* These two only guess; [run] tests every guard. *)
-Definition in_moves (k : link) :=
+Definition in_moves (k : observed_link) :=
   let leave := match in_before k with Empty => [] | Husk _ => [DropHusk] | _ => [Take; DropHusk] end in
   if input_eq (in_before k) (in_after k) then [] else
   match in_after k with
@@ -41,7 +41,7 @@ Definition in_moves (k : link) :=
   | Husk c => if has c (in_colour (in_before k)) then [Take] else leave ++ [Copy; Take]
   end.
 
-Definition out_moves (k : link) :=
+Definition out_moves (k : observed_link) :=
   if output_eq (out_before k) (out_after k) then [] else
   (if out_before k then [Erase] else []) ++ match out_after k with Some f => [Put f] | None => [] end.
 
@@ -64,5 +64,3 @@ Definition is_a_run (o : observed) : bool :=
         else false) numbered
       && match withdraw_all 0 (held_after o) (held s) with Some [] => true | _ => false end
   end.
-
-Extraction "judge.ml" is_a_run.

@@ -61,7 +61,8 @@ impl Node {
     }
 
     /// A bound that shrank with the roster would remove a confirmed mark, and evict a valid frame.
-    pub(crate) fn max_position(&self) -> u32 {
+    #[doc(hidden)]
+    pub fn max_position(&self) -> u32 {
         match self.census.is_open {
             true => 4 * MAX_MEMBERS as u32,
             false => self.identity.max_position(),

@@ -170,7 +170,8 @@ impl Node {
     }
 
     /// Whether a frame for `destination` goes no further than this node.
-    pub(crate) fn ends_here(&self, destination: NodeId) -> bool {
+    #[doc(hidden)]
+    pub fn ends_here(&self, destination: NodeId) -> bool {
         destination == self.identity.id
             || !self.identity.is_member(destination)
             || self.census.unlisted.contains(destination)

@@ -191,7 +191,8 @@ impl Node {
         Some(Enabled(Rule::Initiate, Effect::Initiate(root)))
     }
 
-    pub(crate) fn rank_on(&self, link: LinkId) -> Rank {
+    #[doc(hidden)]
+    pub fn rank_on(&self, link: LinkId) -> Rank {
         Rank {
             initiator: self.identity().id,
             neighbour: self.identity().neighbours[link],

@@ -17,7 +17,7 @@ pub use schedule::CrashPoint;
 pub use start::Start;
 pub use tally::Tally;
 
-use crate::world::Demand;
+use crate::world::{Demand, Steps};
 use crate::{Failure, Topology};
 use plan::Plan;
 use rand::{SeedableRng, rngs::SmallRng};
@@ -119,7 +119,8 @@ pub fn steps(settings: &Settings, seed: u64) -> Vec<String> {
     let Ok(mut run) = Run::new(settings, seed) else {
         return Vec::new();
     };
-    run.scheduler.world.steps = Some(Default::default());
+    let is_faultless = matches!(run.plan.start, Start::Clean | Start::Jam);
+    run.scheduler.world.steps = Some(Steps::new(is_faultless));
     // The referee must find a flaw by itself.
     let _ = run.play();
     run.scheduler.world.steps.unwrap_or_default().lines

@@ -28,6 +28,7 @@ pub(crate) use links::Packet;
 pub(crate) use process::{Crash, Turn};
 pub(crate) use producers::{Load, Manner};
 pub(crate) use sites::{Change, Life, Site, Sites};
+pub(crate) use steps::Steps;
 
 use crate::notation::Notation;
 use crate::topology::{Port, Topology};
@@ -83,7 +84,7 @@ pub(crate) struct World {
     pub stirred: Option<Vec<Task>>,
     pub trace: Option<Vec<String>>,
     pub traces_views: bool,
-    pub steps: Option<steps::Steps>,
+    pub steps: Option<Steps>,
     /// By message number.
     pub labels: Vec<String>,
     /// By rule.

@@ -1,23 +1,18 @@
-//! Writes down what each step did to a node's variables, for `node/protocol/proof` to judge. A step
-//! is a line of numbers, in the order of `observed` in Referee.v.
+//! A step in the order of `observed` in Referee.v.
 
-use super::World;
+use super::Variables;
 use crate::message::{self, GHOST, MessageId};
+use crate::world::World;
 use snaptree_core::QueueKind;
-use snaptree_protocol::{Colour, Frame, Input, Link, Rule};
+use snaptree_protocol::{Colour, Frame, Input, Link};
 use std::collections::HashMap;
 
 const REMEMBERED_COLOURS: usize = 4;
 
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Steps {
-    pub lines: Vec<String>,
-    /// By node and link.
-    used: HashMap<(usize, usize), Vec<Colour>>,
-}
+/// By node and link.
+pub(super) type UsedColours = HashMap<(usize, usize), Vec<Colour>>;
 
-pub(super) struct Variables {
-    links: Box<[Link]>,
+pub(super) struct Queued {
     ext: Vec<MessageId>,
     /// With those in EXT.
     held: Vec<MessageId>,
@@ -26,14 +21,11 @@ pub(super) struct Variables {
 }
 
 impl World {
-    /// `None` unless steps are wanted.
-    pub(super) fn variables(&self, at: usize) -> Option<Variables> {
-        self.steps.as_ref()?;
+    pub(super) fn queued_messages(&self, at: usize) -> Queued {
         let queued = |kind| Vec::from_iter(self.queued(at, kind).into_iter().flat_map(|it| it.1));
-        let state = &self.processes[at].core.node().state;
-        let ext = Vec::from_iter(state.ext.iter().flat_map(|it| message::in_body(&it.body)));
-        Some(Variables {
-            links: state.links.clone(),
+        let ext = self.node(at).state.ext.iter();
+        let ext = Vec::from_iter(ext.flat_map(|it| message::in_body(&it.body)));
+        Queued {
             held: [
                 queued(QueueKind::Outbox),
                 queued(QueueKind::Parking),
@@ -43,45 +35,47 @@ impl World {
             ext,
             inbox: queued(QueueKind::Inbox),
             letters: queued(QueueKind::DeadLetters),
-        })
+        }
     }
+}
 
-    pub(super) fn note_step(&mut self, at: usize, before: Variables, rule: Option<Rule>) {
-        let (Some(after), Some(mut steps)) = (self.variables(at), self.steps.take()) else {
-            return;
-        };
-        let mut line = Line {
-            world: self,
-            at,
-            words: vec![after.links.len()],
-            names: HashMap::new(),
-        };
-        let blank = Link::default();
-        for (link, new) in after.links.iter().enumerate() {
-            let old = before.links.get(link).unwrap_or(&blank);
-            let used = steps.used.entry((at, link)).or_default();
-            line.link(old, new, used);
-            let colour = new.output.as_ref().map(|it| it.colour);
-            used.extend(colour.filter(|it| used.last() != Some(it)));
-            used.drain(..used.len().saturating_sub(REMEMBERED_COLOURS));
-        }
-        let evicted = match rule {
-            // The dead letters may have no room for it.
-            Some(Rule::Evict) => before.ext,
-            _ => added(&before.letters, after.letters),
-        };
-        for list in [
-            before.held,
-            after.held,
-            added(&before.inbox, after.inbox),
-            evicted,
-        ] {
-            line.messages(list);
-        }
-        let words = Vec::from_iter(line.words.iter().map(usize::to_string));
-        steps.lines.push(words.join(" "));
-        self.steps = Some(steps);
+pub(super) fn words(
+    world: &World,
+    at: usize,
+    (before, after): (Variables, Variables),
+    evicts: bool,
+    used: &mut UsedColours,
+) -> Vec<usize> {
+    let mut line = Line {
+        world,
+        at,
+        words: vec![after.state.links.len()],
+        names: HashMap::new(),
+    };
+    let blank = Link::default();
+    for (link, new) in after.state.links.iter().enumerate() {
+        let old = before.state.links.get(link).unwrap_or(&blank);
+        let used = used.entry((at, link)).or_default();
+        line.link(old, new, used);
+        let colour = new.output.as_ref().map(|it| it.colour);
+        used.extend(colour.filter(|it| used.last() != Some(it)));
+        used.drain(..used.len().saturating_sub(REMEMBERED_COLOURS));
     }
+    let (before, after) = (before.queued, after.queued);
+    let evicted = match evicts {
+        // The dead letters may have no room for it.
+        true => before.ext,
+        false => added(&before.letters, after.letters),
+    };
+    for list in [
+        before.held,
+        after.held,
+        added(&before.inbox, after.inbox),
+        evicted,
+    ] {
+        line.messages(list);
+    }
+    line.words
 }
 
 fn added(before: &[MessageId], mut after: Vec<MessageId>) -> Vec<MessageId> {
