@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from statistics import median
 
@@ -31,6 +32,10 @@ from local_cluster import (
 TRIAL_SECONDS = 0.4
 # Windows and batches, in messages.
 Tuning = tuple[int, int]
+# Ends the names of the cases and ratios that `--baseline` adds.
+BASELINE = "@baseline"
+# By the ending of their cases' names.
+Builds = dict[str, Snaptree]
 
 
 @dataclass(frozen=True)
@@ -218,9 +223,10 @@ def fsync_us() -> float:
 
 
 def measure(
-    snaptree: Snaptree, case: str, tuning: Tuning, seconds: float
+    builds: Builds, case: str, tuning: Tuning, seconds: float
 ) -> dict[str, float]:
-    work, system = case.split("/")
+    snaptree = builds[BASELINE if case.endswith(BASELINE) else ""]
+    work, system = case.removesuffix(BASELINE).split("/")
     if system in OURS:
         return measure_ours(snaptree, system, work, tuning, seconds)
     if system in GENERATED:
@@ -236,7 +242,7 @@ def work_of(case: str) -> Work:
     return WORKS[case.split("/")[0]]
 
 
-def best_tuning(snaptree: Snaptree, case: str, stalled: list[Tuning]) -> Tuning:
+def best_tuning(builds: Builds, case: str, stalled: list[Tuning]) -> Tuning:
     """Adds the tunings at which a peer stalls to `stalled`. Any other failure ends the run."""
     work = work_of(case)
     if len(work.tunings) == 1:
@@ -244,7 +250,7 @@ def best_tuning(snaptree: Snaptree, case: str, stalled: list[Tuning]) -> Tuning:
 
     def trial(tuning: Tuning) -> float:
         try:
-            return measure(snaptree, case, tuning, TRIAL_SECONDS)[work.figure]
+            return measure(builds, case, tuning, TRIAL_SECONDS)[work.figure]
         except Stalled:
             print(f"{case} stalls with {tuning}", file=sys.stderr)
             stalled.append(tuning)
@@ -262,14 +268,14 @@ def spread(values: list[float]) -> Json:
     }
 
 
-def compare(snaptree: Snaptree, cases: list[str], runs: int, seconds: float) -> Json:
+def compare(builds: Builds, cases: list[str], runs: int, seconds: float) -> Json:
     samples: dict[str, list[dict[str, float]]] = {case: [] for case in cases}
     stalled: dict[str, list[Tuning]] = {case: [] for case in cases}
-    tunings = {case: best_tuning(snaptree, case, stalled[case]) for case in cases}
+    tunings = {case: best_tuning(builds, case, stalled[case]) for case in cases}
     for run in range(runs):
         # Back and forth, so that a machine that drifts favours nobody.
         for case in reversed(cases) if run % 2 else cases:
-            sample = measure(snaptree, case, tunings[case], seconds)
+            sample = measure(builds, case, tunings[case], seconds)
             samples[case].append(sample)
             figure = work_of(case).figure
             print(
@@ -287,8 +293,9 @@ def compare(snaptree: Snaptree, cases: list[str], runs: int, seconds: float) -> 
         results[case]["window"], results[case]["batch"] = tunings[case]
         results[case]["stalled_with"] = stalled[case]
     ratios, ratios_by_run = {}, {}
-    for name, ratio in RATIOS.items():
-        pair = [f"{ratio.work}/{system}" for system in (ratio.ours, ratio.theirs)]
+    for (plain_name, ratio), build in product(RATIOS.items(), builds):
+        name, systems = plain_name + build, (ratio.ours + build, ratio.theirs)
+        pair = [f"{ratio.work}/{system}" for system in systems]
         if all(case in results for case in pair):
             ours, theirs = (results[case][WORKS[ratio.work].figure] for case in pair)
             ratios[name] = ours["median"] / theirs["median"]
@@ -328,7 +335,7 @@ def print_tables(report: Json) -> None:
     for name, ratio in report["ratios"].items():
         by_run = report["ratios_by_run"][name]
         print(
-            f"| {name} | {ratio:.2f} | {min(by_run):.2f} to {max(by_run):.2f} | {RATIOS[name].goal} |"
+            f"| {name} | {ratio:.2f} | {min(by_run):.2f} to {max(by_run):.2f} | {RATIOS[name.removesuffix(BASELINE)].goal} |"
         )
     print("\n| Over a line | snaptree | NATS core | Goal |\n|---|---|---|---|")
     for name, row in report["lines"].items():
@@ -339,6 +346,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="tests/peers/run", description=__doc__)
     parser.add_argument(
         "--binary", type=Path, help="default: $SNAPTREE_BIN, or a release build"
+    )
+    parser.add_argument(
+        "--baseline",
+        type=Path,
+        help="another build, to run beside each of snaptree's cases on loopback",
     )
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument(
@@ -360,9 +372,16 @@ def main() -> None:
     for ratio in (RATIOS[name] for name in chosen & set(RATIOS)):
         chosen |= {f"{ratio.work}/{ratio.ours}", f"{ratio.work}/{ratio.theirs}"}
     clean_up_on_sigterm()
-    cases = [case for case in EVERY_CASE if case in chosen]
     snaptree = choose_binary(args.binary)
-    report = compare(snaptree, cases, args.runs, args.seconds)
+    builds = {"": snaptree}
+    if args.baseline:
+        builds[BASELINE] = choose_binary(args.baseline)
+    cases = [
+        case + build
+        for case, build in product(EVERY_CASE, builds)
+        if case in chosen and (not build or case.split("/")[1] in OURS | GENERATED)
+    ]
+    report = compare(builds, cases, args.runs, args.seconds)
     report["lines"] = lines.compare(
         snaptree, [case for case in lines.CASES if case in chosen]
     )
