@@ -15,6 +15,10 @@ const LEAST_FRAME_BYTES: usize = 4 << 10;
 const STEP: usize = 4;
 /// On a line with less, squeezing a body takes less time than sending it whole.
 const NARROW_BYTES_PER_SECOND: f64 = 30e6;
+/// A busy machine holds up a frame by this much. Compressing would then only make it busier.
+const HICCUP: Duration = Duration::from_millis(50);
+/// The longest round trip within one site.
+const NEARBY: Duration = Duration::from_millis(10);
 
 /// A fault may set any of it. That only costs speed, and the next frames mend it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -48,6 +52,10 @@ impl Pace {
         bytes.max(least_bytes(max_bytes)).min(max_bytes)
     }
 
+    pub fn is_far(&self) -> bool {
+        self.round_trip > Some(NEARBY)
+    }
+
     /// Whether the time of such a frame would say something about the line's rate.
     pub(super) fn is_large(&self, bytes: usize, max_bytes: usize) -> bool {
         bytes > 0 && bytes >= self.frame_bytes(max_bytes) / STEP
@@ -78,7 +86,11 @@ impl Pace {
             false => (fitting.min(bytes.saturating_mul(STEP))).max(self.frame_bytes(max_bytes)),
         });
         self.bytes_per_second = rate as u64;
-        let on_the_line = took.saturating_sub(round_trip).as_secs_f64();
+        let excused = match self.is_narrow || self.is_far() {
+            true => round_trip,
+            false => round_trip + HICCUP,
+        };
+        let on_the_line = took.saturating_sub(excused).as_secs_f64();
         self.is_narrow = on_the_line * NARROW_BYTES_PER_SECOND > bytes as f64;
     }
 
@@ -120,6 +132,24 @@ mod tests {
         assert!(bytes < 100_000 && share > 0.9, "{bytes}, {share}");
         assert_eq!(settled(1e9, 600).0, MAX_BYTES);
         assert_eq!(settled(150.0, 1000).0, LEAST_FRAME_BYTES);
+    }
+
+    #[test]
+    fn a_busy_moment_does_not_make_a_nearby_line_narrow() {
+        let verdicts = |round_trip_ms, times_ms: [u64; 4]| {
+            let (mut pace, round_trip) = (Pace::default(), Duration::from_millis(round_trip_ms));
+            pace.note_round_trip(round_trip, true);
+            times_ms.map(|time| {
+                pace.note_transfer(
+                    MAX_BYTES,
+                    round_trip + Duration::from_millis(time),
+                    MAX_BYTES,
+                );
+                pace.is_narrow
+            })
+        };
+        assert_eq!(verdicts(1, [60, 200, 60, 10]), [false, true, true, false]);
+        assert_eq!(verdicts(50, [60, 200, 60, 10]), [true, true, true, false]);
     }
 
     #[test]

@@ -3,7 +3,6 @@
 
 use bytes::Bytes;
 use snaptree_core::Pace;
-use std::time::Duration;
 use tokio::time::Instant;
 
 /// A larger body travels as it is, so this bounds both the memory and the time that one takes.
@@ -12,7 +11,6 @@ const LEVEL: i32 = 3;
 const LEAST_BYTES: usize = 128;
 /// Within one site, a smaller body is sooner sent than compressed.
 const LEAST_NEARBY_BYTES: usize = 32 << 10;
-const NEARBY: Duration = Duration::from_millis(10);
 /// About a three-hundredth of a core.
 const SPARE_BYTES_PER_SECOND: f64 = 1e6;
 
@@ -32,7 +30,7 @@ impl Compressor {
     /// Returns the size that `body` had, or 0 if it is left as it is.
     pub fn compress(&mut self, body: &mut Bytes, pace: &Pace) -> u32 {
         let size = body.len();
-        let least = match pace.is_narrow || pace.round_trip > Some(NEARBY) {
+        let least = match pace.is_narrow || pace.is_far() {
             true => LEAST_BYTES,
             false => LEAST_NEARBY_BYTES,
         };
