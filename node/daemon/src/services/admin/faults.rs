@@ -17,8 +17,28 @@ pub struct Reach {
     reads: bool,
 }
 
+impl Reach {
+    fn names(&self) -> String {
+        let parts = [
+            ("buffers", self.of_rules.buffers),
+            ("ext", self.of_rules.ext),
+            ("marks", self.of_rules.marks),
+            ("views", self.of_rules.views),
+            ("routes", self.of_rules.routes),
+            ("pointers", self.of_rules.pointers),
+            ("paths", self.paths),
+            ("reads", self.reads),
+        ];
+        Vec::from_iter(parts.iter().filter(|it| it.1).map(|it| it.0)).join(",")
+    }
+}
+
 pub fn corrupt(core: &mut Core, seed: u64, targets: Reach, channel: &str) -> CorruptResponse {
-    tracing::warn!(seed, ?targets, "corrupting the protocol state");
+    tracing::warn!(
+        seed,
+        targets = targets.names(),
+        "corrupting the protocol state"
+    );
     let members = core.members().clone();
     // One seed for a whole tree should not give every node the same faults.
     let place = members
