@@ -100,8 +100,15 @@ pub(crate) fn field_bytes(length: usize) -> usize {
 /// The key and the length of such a field.
 #[inline]
 pub(crate) fn put_head(buffer: &mut impl BufMut, number: u8, length: usize) {
-    buffer.put_u8(key(number, WireType::LengthDelimited));
-    encode_varint(length as u64, buffer);
+    let key = key(number, WireType::LengthDelimited);
+    match length {
+        ..0x80 => buffer.put_slice(&[key, length as u8]),
+        0x80..0x4000 => buffer.put_slice(&[key, length as u8 | 0x80, (length >> 7) as u8]),
+        _ => {
+            buffer.put_u8(key);
+            encode_varint(length as u64, buffer);
+        }
+    }
 }
 
 #[inline]
@@ -111,7 +118,7 @@ pub(crate) fn put_bytes(buffer: &mut impl BufMut, number: u8, bytes: &[u8]) {
 }
 
 #[inline(always)]
-fn take_varint(rest: &mut &[u8]) -> Result<u64, Status> {
+pub(crate) fn take_varint(rest: &mut &[u8]) -> Result<u64, Status> {
     let (number, after) = match *rest {
         [only @ ..0x80, after @ ..] => (u64::from(*only), after),
         [low, high @ ..0x80, after @ ..] => (u64::from(low & 0x7f) | u64::from(*high) << 7, after),

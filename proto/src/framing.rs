@@ -39,6 +39,19 @@ pub fn encode(mut message: LinkMessage) -> impl Iterator<Item = Bytes> {
     [head].into_iter().chain(body)
 }
 
+/// The message that `head` and `rest` make, with its prefix. A large rest is not copied.
+pub fn in_pieces(head: &[u8], rest: Bytes) -> impl Iterator<Item = Bytes> + use<> {
+    let (copied, apart) = match rest.len() < LARGE_BYTES {
+        true => (rest, None),
+        false => (Bytes::new(), Some(rest)),
+    };
+    let first = prefixed(apart.as_ref().map_or(0, Bytes::len), |first| {
+        first.extend_from_slice(head);
+        first.extend_from_slice(&copied);
+    });
+    [first].into_iter().chain(apart)
+}
+
 /// A message that `write` begins, and of which `rest_bytes` more will follow, with its prefix.
 pub fn prefixed(rest_bytes: usize, write: impl FnOnce(&mut Vec<u8>)) -> Bytes {
     let mut message = Vec::with_capacity(256);

@@ -1,10 +1,11 @@
 //! `SendRequest`, `SendBatch` and `SendResults`, read and written in place. The generated types
 //! allocate for every message, which took a quarter of all the time spent on small ones.
 
+use crate::codec::{Decode, malformed};
 use crate::fields::{self, field_bytes, key, put_bytes, put_entry, put_head, put_varint};
-use crate::v1::SendResult;
+use crate::v1::{SendResult, SendResults};
 use prost::Message;
-use prost::bytes::BufMut;
+use prost::bytes::{BufMut, Bytes};
 use prost::encoding::WireType;
 use tonic::Status;
 
@@ -161,6 +162,15 @@ impl Extras {
             put_bytes(batch, 4, idempotency_key.as_bytes());
         }
         batch.extend_from_slice(&self.0);
+    }
+}
+
+/// A `SendResults`. It holds no bytes field, so it is read from a plain slice, which is faster.
+pub struct Answers(pub SendResults);
+
+impl Decode for Answers {
+    fn decode_from(bytes: Bytes) -> Result<Self, Status> {
+        Message::decode(&bytes[..]).map(Self).map_err(malformed)
     }
 }
 

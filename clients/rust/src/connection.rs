@@ -1,22 +1,27 @@
 //! The gRPC calls, and the pauses between attempts.
 
 use crate::{ConnectOptions, Error};
-use bytes::{BufMut, Bytes};
-use futures_util::Stream;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
+use http_body::Frame;
+use http_body_util::StreamBody;
 use snaptree_proto::{
-    codec::{Codec, Decode, Encode, Undecoded, malformed},
-    v1::{ReceiveRequest, SendResults, messaging_client::MessagingClient},
+    codec::{Codec, Undecoded},
+    framing,
+    sending::Answers,
+    v1::{ReceiveRequest, messaging_client::MessagingClient},
 };
 use std::time::Duration;
 use tonic::{
     Request, Status, Streaming,
+    body::Body,
     client::Grpc,
-    codec::EncodeBuf,
-    codegen::http::uri::PathAndQuery,
+    codegen::http::{self, uri::PathAndQuery},
     metadata::AsciiMetadataValue,
     service::{Interceptor, interceptor::InterceptedService},
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint},
 };
+use tower::ServiceExt;
 
 /// Above any `max_payload`.
 const MAX_REPLY_BYTES: usize = 128 << 20;
@@ -88,57 +93,41 @@ impl Connection {
         MessagingClient::new(self.0.clone()).max_decoding_message_size(MAX_REPLY_BYTES)
     }
 
+    /// tonic would copy each batch, so its request gets a body of our own.
     pub async fn send_stream(
         &self,
         batches: impl Stream<Item = Encoded> + Send + 'static,
     ) -> Result<Streaming<Answers>, Status> {
+        let pieces = batches.flat_map(|Encoded(fields, requests)| {
+            stream::iter(framing::in_pieces(&fields, requests))
+        });
+        let frames = pieces.map(|piece| Ok::<_, Status>(Frame::data(piece)));
+        let mut body = Some(Body::new(StreamBody::new(frames)));
+        let transport = (self.0.clone()).map_request(move |request: http::Request<Body>| {
+            request.map(|_| body.take().unwrap_or_default())
+        });
+        let mut grpc = Grpc::new(transport).max_decoding_message_size(MAX_REPLY_BYTES);
+        grpc.ready().await.map_err(unavailable)?;
         let path = PathAndQuery::from_static("/snaptree.v1.Messaging/SendStream");
-        let mut grpc = self.ready().await?;
-        Ok(grpc
-            .streaming(Request::new(batches), path, Codec::default())
-            .await?
-            .into_inner())
+        let call = grpc.streaming(Request::new(stream::empty::<()>()), path, Codec::default());
+        Ok(call.await?.into_inner())
     }
 
     pub async fn receive(&self, request: ReceiveRequest) -> Result<Streaming<Undecoded>, Status> {
-        let path = PathAndQuery::from_static("/snaptree.v1.Messaging/Receive");
-        let mut grpc = self.ready().await?;
-        Ok(grpc
-            .server_streaming(Request::new(request), path, Codec::default())
-            .await?
-            .into_inner())
-    }
-
-    async fn ready(&self) -> Result<Grpc<Transport>, Status> {
         let mut grpc = Grpc::new(self.0.clone()).max_decoding_message_size(MAX_REPLY_BYTES);
-        grpc.ready()
-            .await
-            .map_err(|error| Status::unavailable(error.to_string()))?;
-        Ok(grpc)
+        grpc.ready().await.map_err(unavailable)?;
+        let path = PathAndQuery::from_static("/snaptree.v1.Messaging/Receive");
+        let call = grpc.server_streaming(Request::new(request), path, Codec::default());
+        Ok(call.await?.into_inner())
     }
+}
+
+fn unavailable(error: tonic::transport::Error) -> Status {
+    Status::unavailable(error.to_string())
 }
 
 /// A `SendBatch`: its own fields, and its requests.
 pub(crate) struct Encoded(pub Vec<u8>, pub Bytes);
-
-impl Encode for Encoded {
-    fn encode_into(self, buffer: &mut EncodeBuf<'_>) {
-        buffer.reserve(self.0.len() + self.1.len());
-        buffer.put_slice(&self.0);
-        buffer.put_slice(&self.1);
-    }
-}
-
-/// It holds no bytes field, so it is read from a plain slice, which is faster.
-pub(crate) struct Answers(pub SendResults);
-
-impl Decode for Answers {
-    fn decode_from(bytes: Bytes) -> Result<Self, Status> {
-        prost::Message::decode(&bytes[..])
-            .map(Self)
-            .map_err(malformed)
-    }
-}
 
 #[derive(Default)]
 pub(crate) struct BackOff(Duration);

@@ -20,6 +20,8 @@ pub struct Consumer {
     stream: Option<Streaming<Undecoded>>,
     generation: u64,
     arrived: VecDeque<Message>,
+    /// Of the latest response. The next is likely to have as many.
+    last_count: usize,
     handed: u64,
     /// Keeps it open for replies.
     _client: Option<Client>,
@@ -44,6 +46,7 @@ impl Consumer {
             stream: None,
             generation: 0,
             arrived: VecDeque::new(),
+            last_count: 0,
             handed: 0,
             _client: client,
         }
@@ -64,10 +67,14 @@ impl Consumer {
 
     /// The same for all that have arrived. It is empty at the end.
     pub async fn next_batch(&mut self) -> Result<Vec<Message>, Error> {
-        let mut batch = Vec::from_iter(self.next().await?);
-        batch.reserve(self.arrived.len());
-        batch.extend(std::iter::from_fn(|| self.take()));
-        Ok(batch)
+        loop {
+            let mut batch = Vec::from(std::mem::take(&mut self.arrived));
+            batch.retain(|it| self.is_new(it));
+            self.handed += batch.len() as u64;
+            if !batch.is_empty() || !self.fill().await? {
+                return Ok(batch);
+            }
+        }
     }
 
     pub fn into_stream(self) -> impl Stream<Item = Result<Message, Error>> {
@@ -86,12 +93,18 @@ impl Consumer {
         self.stream.is_some()
     }
 
+    fn is_new(&self, message: &Message) -> bool {
+        !(message.redelivered && self.settler.was_acknowledged_in_doubt(message.receipt))
+    }
+
     fn take(&mut self) -> Option<Message> {
-        let is_new =
-            |it: &Message| !(it.redelivered && self.settler.was_acknowledged_in_doubt(it.receipt));
-        let message = std::iter::from_fn(|| self.arrived.pop_front()).find(is_new)?;
-        self.handed += 1;
-        Some(message)
+        loop {
+            let message = self.arrived.pop_front()?;
+            if self.is_new(&message) {
+                self.handed += 1;
+                return Some(message);
+            }
+        }
     }
 
     /// Says whether more may come.
@@ -147,17 +160,21 @@ impl Consumer {
     }
 
     fn read(&mut self, response: &Undecoded) -> Result<(), Error> {
-        let mut latest = None::<Arc<Origin>>;
-        Ok(response.for_each_message(|message, particulars| {
-            latest.take_if(|it| it.source != message.source);
-            let origin = latest.get_or_insert_with(|| {
-                Arc::new(Origin {
+        let mut latest = None::<(&str, Arc<Origin>)>;
+        self.arrived.reserve(self.last_count);
+        let outcome = response.for_each_message(|message, particulars| {
+            // The messages of a run share their source's very bytes.
+            latest.take_if(|it| !std::ptr::eq(it.0, message.source) && it.0 != message.source);
+            let (source, origin) = latest.get_or_insert_with(|| {
+                let origin = Origin {
                     source: message.source.to_owned(),
                     generation: self.generation,
                     settler: self.settler.clone(),
                     outbox: self.outbox.clone(),
-                })
+                };
+                (message.source, Arc::new(origin))
             });
+            *source = message.source;
             let mut headers = std::collections::BTreeMap::new();
             for (name, value) in particulars.headers {
                 headers.insert(name.to_owned(), value.to_owned());
@@ -174,7 +191,9 @@ impl Consumer {
                 receipt: message.receipt,
                 origin: origin.clone(),
             });
-        })?)
+        });
+        self.last_count = self.arrived.len();
+        Ok(outcome?)
     }
 }
 

@@ -3,14 +3,17 @@
 
 use crate::{
     Error,
-    connection::{Answers, BackOff, Encoded},
+    connection::{BackOff, Encoded},
     error::is_transient,
     lock,
     outbox::{Answer, Line, Outbox},
     random_name,
 };
 use bytes::Bytes;
-use snaptree_proto::{sending::put_batch_fields, v1::SendResult};
+use snaptree_proto::{
+    sending::{Answers, put_batch_fields},
+    v1::SendResult,
+};
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 use tokio::{sync::mpsc, time::sleep};
 use tokio_stream::wrappers::UnboundedReceiverStream;

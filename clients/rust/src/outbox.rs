@@ -63,6 +63,8 @@ pub(crate) struct LineState {
     pub drafts: VecDeque<Draft>,
     /// With what is under way.
     bytes: usize,
+    /// The next draft starts with this much room, since growing it would copy it.
+    latest_bytes: usize,
     latest: Option<Answer>,
     has_task: bool,
 }
@@ -186,6 +188,7 @@ impl Outbox {
                 return None;
             }
             let draft = Draft {
+                requests: Vec::with_capacity(state.latest_bytes.min(BATCH_BYTES)),
                 needs_new_node: route.needs_new_node,
                 ..Draft::default()
             };
@@ -201,6 +204,7 @@ impl Outbox {
         route.extras.put_request(&mut draft.requests, payload, key);
         state.bytes += draft.requests.len() - before;
         self.bytes.fetch_add(draft.requests.len() - before, Relaxed);
+        state.latest_bytes = draft.requests.len();
         draft.count += 1;
         draft.keyed += usize::from(!key.is_empty());
         Some(Ticket {

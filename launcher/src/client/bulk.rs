@@ -4,11 +4,11 @@ use super::{
     Messaging,
     node::{MAX_REPLY_BYTES, Transport},
 };
-use bytes::Bytes;
 use futures_util::Stream;
 use snaptree_proto::{
-    codec::{Codec, Decode, Encode, Undecoded},
-    v1::{ReceiveRequest, SendResults},
+    codec::{Codec, Encode, Undecoded},
+    sending::Answers,
+    v1::ReceiveRequest,
 };
 use tonic::{Request, Status, Streaming, client::Grpc, codegen::http::uri::PathAndQuery};
 
@@ -45,15 +45,5 @@ impl Bulk {
         let readiness = grpc.ready().await;
         readiness.map_err(|error| Status::unavailable(error.to_string()))?;
         Ok(grpc)
-    }
-}
-
-/// A `SendResults`. It holds no bytes field, so it is read from a plain slice, which is faster.
-pub struct Answers(pub SendResults);
-
-impl Decode for Answers {
-    fn decode_from(bytes: Bytes) -> Result<Self, Status> {
-        let results = prost::Message::decode(&bytes[..]);
-        results.map(Self).map_err(snaptree_proto::codec::malformed)
     }
 }

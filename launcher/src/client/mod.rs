@@ -6,9 +6,10 @@ mod directory;
 mod node;
 
 pub use args::{ClusterArgs, DirArgs};
-pub use bulk::{Answers, Bulk};
+pub use bulk::Bulk;
 pub use directory::{Access, Directory, Entry};
 pub use node::{Admin, Credentials, Messaging, Node, is_transient};
+pub use snaptree_proto::sending::Answers;
 pub use snaptree_proto::{codec::Undecoded as Response, receiving::Received};
 
 use anyhow::{Result, anyhow};

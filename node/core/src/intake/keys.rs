@@ -52,6 +52,8 @@ pub struct Keys {
     pub window: usize,
     /// Also those whose messages are not stored yet.
     ids: foldhash::HashMap<KeyHash, u64>,
+    /// Whether any came from a store without a scope. Looking for those costs a miss of the cache.
+    has_unscoped: bool,
     oldest_first: VecDeque<(KeyHash, u64)>,
     /// The stored records, each with how many of its keys are still in the window.
     records: VecDeque<(Key, usize)>,
@@ -62,6 +64,7 @@ impl Keys {
         Self {
             window,
             ids: Default::default(),
+            has_unscoped: false,
             oldest_first: VecDeque::new(),
             records: VecDeque::new(),
         }
@@ -72,12 +75,14 @@ impl Keys {
     pub fn find(&self, key: &[u8], scope: Scope) -> Result<u64, NewKey> {
         let bare = hash(&[key]);
         let hash = scope.toggle(bare);
-        let id = self.ids.get(&hash).or_else(|| self.ids.get(&bare));
+        let unscoped = || self.has_unscoped.then(|| self.ids.get(&bare))?;
+        let id = self.ids.get(&hash).or_else(unscoped);
         id.copied().ok_or(NewKey { hash, scope, id: 0 })
     }
 
     /// `confirm` or `forget` follows.
     pub fn stage(&mut self, key: NewKey) {
+        self.has_unscoped |= key.scope == Scope::ANY;
         self.ids.insert(key.hash, key.id);
     }
 
