@@ -81,7 +81,7 @@ Proof. unfold leads_on, plays. now intros [-> | ->]. Qed.
 Lemma one_end t a p k u b q l : marked h t a p k -> marked h u b q l -> seal k = s -> seal l = s ->
   leads_on k = false -> leads_on l = false -> b = a /\ l = k.
 Proof.
-  intros first second sk sl is_end also. 
+  intros first second sk sl is_end also.
   pose proof (end_is_last law new _ _ _ _ _ _ _ _ first sk is_end second sl) as order. now rewrite also in order.
 Qed.
 
