@@ -57,7 +57,6 @@ pub(super) struct Outcomes {
 }
 
 impl Outcomes {
-    #[inline]
     pub fn push(&mut self, verdict: Verdict, count: usize, commit: Option<u64>) {
         self.count += count;
         if let Some(last) = self.entries.last_mut().filter(|last| last.commit == commit) {

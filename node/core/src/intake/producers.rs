@@ -74,12 +74,13 @@ impl Producer {
         }
     }
 
-    pub fn use_up(&mut self, number: u64, verdict: &Verdict) {
+    /// For `count` numbers from `number` on, whose ids rise by one.
+    pub fn use_up(&mut self, number: u64, count: u64, verdict: &Verdict) {
         let id = match *verdict {
             Verdict::Accepted(id) | Verdict::Duplicate(id) => id,
             Verdict::Refused(_) => REFUSED,
         };
-        self.next = number + 1;
+        self.next = number + count;
         let continues = |&(first, first_id): &(u64, u64)| match first_id {
             REFUSED => id == REFUSED,
             _ => first_id.wrapping_add(number - first) == id,
@@ -231,12 +232,12 @@ mod tests {
         let mut producers = Producers::default();
         producers.register(named(0), &mut Undo::new(), &mut journal());
         let mut producer = producers.take_out(named(0), &mut Undo::new()).unwrap();
-        producer.use_up(1, &Verdict::Refused(Refusal::KeyTooLong(300)));
+        producer.use_up(1, 1, &Verdict::Refused(Refusal::KeyTooLong(300)));
         assert_eq!(
             producer.recall(1),
             Some(Verdict::Refused(Refusal::RefusedBefore))
         );
-        (2..50).for_each(|number| producer.use_up(number, &Verdict::Accepted(100 * number)));
+        (2..50).for_each(|number| producer.use_up(number, 1, &Verdict::Accepted(100 * number)));
         let expected = [
             Some(Verdict::Refused(Refusal::Forgotten)),
             Some(Verdict::Duplicate(0)),

@@ -101,28 +101,42 @@ impl Requests {
             + self.rare.capacity() * size_of::<([Span; 2], u64)>()
     }
 
-    pub(crate) fn iter_from(&self, first: usize) -> impl Iterator<Item = Request<'_>> {
-        let bytes = &self.bytes[..];
-        let field = move |(start, length): Span| {
-            bytes
-                .get(start as usize..start as usize + length as usize)
-                .unwrap_or_default()
-        };
-        self.index.iter().skip(first).map(move |it| {
-            let [destination, payload, channel, idempotency_key] = it.spans.map(field);
-            let rare = self.rare.get(it.rare as usize);
-            let ([headers, confirm_channel], ttl_ms) =
-                rare.map_or(([&[][..]; 2], 0), |it| (it.0.map(field), it.1));
-            Request {
-                destination,
-                payload,
-                channel,
-                idempotency_key,
-                is_urgent: it.is_urgent,
-                headers,
-                confirm_channel,
-                ttl_ms,
-            }
+    fn field(&self, (start, length): Span) -> &[u8] {
+        let range = start as usize..start as usize + length as usize;
+        self.bytes.get(range).unwrap_or_default()
+    }
+
+    pub(crate) fn get(&self, index: usize) -> Option<Request<'_>> {
+        let (it, field) = (self.index.get(index)?, |span| self.field(span));
+        let [destination, payload, channel, idempotency_key] = it.spans.map(field);
+        let rare = self.rare.get(it.rare as usize);
+        let ([headers, confirm_channel], ttl_ms) =
+            rare.map_or(([&[][..]; 2], 0), |it| (it.0.map(field), it.1));
+        Some(Request {
+            destination,
+            payload,
+            channel,
+            idempotency_key,
+            is_urgent: it.is_urgent,
+            headers,
+            confirm_channel,
+            ttl_ms,
+        })
+    }
+
+    /// The payloads after the request at `index`, as far as they all go its way and bring nothing else.
+    pub(crate) fn followers(&self, index: usize) -> impl Iterator<Item = &[u8]> {
+        let is_plain = |it: &Indexed| it.rare == u32::MAX && it.spans[3].1 == 0;
+        let mut rest = self.index.iter().skip(index);
+        let leader = rest.next().filter(|it| is_plain(it));
+        rest.map_while(move |it| {
+            let leader =
+                leader.filter(|leader| leader.is_urgent == it.is_urgent && is_plain(it))?;
+            let is_same = |place: usize| {
+                let (own, theirs) = (it.spans[place], leader.spans[place]);
+                own == theirs || self.field(own) == self.field(theirs)
+            };
+            (is_same(0) && is_same(2)).then(|| self.field(it.spans[1]))
         })
     }
 }

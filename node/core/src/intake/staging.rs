@@ -136,7 +136,7 @@ impl Staging {
             numbering.and_then(|it| self.producers.take_out(it, &mut self.staged.producers));
         let (mut drafts, mut unknown_names) = (BTreeMap::new(), Vec::new());
         let (mut last, mut full) = (None, None);
-        for request in requests.iter_from(outcomes.count) {
+        while let Some(request) = requests.get(outcomes.count) {
             let number = numbering.map(|it| it.sequence.saturating_add(outcomes.count as u64));
             if let Some(verdict) =
                 number.and_then(|it| recall(producer.as_ref(), it, terms.store_error))
@@ -158,6 +158,7 @@ impl Staging {
             }
             let address =
                 last.get_or_insert_with(|| Address::of(request, queues, &mut unknown_names));
+            let mut taken = 1;
             let verdict = match self.judge(request, address, terms.store_error, queues) {
                 Err(verdict) => verdict,
                 Ok((destination, key)) => {
@@ -174,7 +175,9 @@ impl Staging {
                         full = Some(draft.claim);
                         break;
                     }
-                    Verdict::Accepted(self.draft(request, key, draft, queues))
+                    let id = self.draft(request, key, draft, queues);
+                    taken += draft.fill(requests.followers(outcomes.count), queues);
+                    Verdict::Accepted(id)
                 }
             };
             count(&verdict, queues);
@@ -182,10 +185,10 @@ impl Staging {
             if let (Some(producer), Some(number)) = (&mut producer, number)
                 && verdict != Verdict::Refused(Refusal::NoRoster)
             {
-                producer.use_up(number, &verdict);
+                producer.use_up(number, taken as u64, &verdict);
                 must_be_stored = true;
             }
-            outcomes.push(verdict, 1, terms.commit.filter(|_| must_be_stored));
+            outcomes.push(verdict, taken, terms.commit.filter(|_| must_be_stored));
         }
         if let (Some(numbering), Some(producer)) = (numbering, producer) {
             self.producers.put_back(numbering, producer);
@@ -261,11 +264,7 @@ impl Staging {
         let mut size_bytes = MESSAGE_OVERHEAD_BYTES * (1 + usize::from(has_headers))
             + request.payload.len()
             + request.headers.len();
-        let most_bytes = batch::USUAL_BYTES.min(queues.limits.max_frame_bytes);
-        if !is_alike
-            || draft.size_bytes + size_bytes > most_bytes
-            || draft.payloads.len() == batch::MAX_MESSAGES
-        {
+        if !is_alike || !draft.fits(size_bytes, queues) {
             self.stage(draft, queues);
         }
         if has_headers {
@@ -280,9 +279,7 @@ impl Staging {
             draft.room_bytes = draft.room_bytes.saturating_sub(RECORD_OVERHEAD_BYTES);
         }
         let id = draft.first_id + draft.payloads.len() as u64;
-        draft.payloads.push(request.payload);
-        draft.size_bytes += size_bytes;
-        draft.room_bytes = draft.room_bytes.saturating_sub(size_bytes);
+        draft.push(request.payload, size_bytes);
         if let Some(mut key) = key {
             key.id = id;
             self.keys.stage(key);
@@ -397,6 +394,32 @@ impl<'a> Draft<'a> {
                 false => queues.room_bytes(claim),
             },
         }
+    }
+
+    fn fits(&self, size_bytes: usize, queues: &Queues) -> bool {
+        let most_bytes = batch::USUAL_BYTES.min(queues.limits.max_frame_bytes);
+        self.size_bytes + size_bytes <= most_bytes && self.payloads.len() < batch::MAX_MESSAGES
+    }
+
+    fn push(&mut self, payload: &'a [u8], size_bytes: usize) {
+        self.payloads.push(payload);
+        self.size_bytes += size_bytes;
+        self.room_bytes = self.room_bytes.saturating_sub(size_bytes);
+    }
+
+    /// Adds messages that differ from the latest only by their payloads, as long as there is nothing
+    /// else to decide. Says how many.
+    fn fill(&mut self, payloads: impl Iterator<Item = &'a [u8]>, queues: &Queues) -> usize {
+        let before = self.payloads.len();
+        for payload in payloads {
+            let size_bytes = MESSAGE_OVERHEAD_BYTES + payload.len();
+            let has_room = self.room_bytes > 0 && self.fits(size_bytes, queues);
+            if !has_room || payload.len() > queues.limits.max_payload {
+                break;
+            }
+            self.push(payload, size_bytes);
+        }
+        self.payloads.len() - before
     }
 
     fn header(&self, queues: &'a Queues) -> Header<'a> {
