@@ -39,17 +39,23 @@ pub fn encode(mut message: LinkMessage) -> impl Iterator<Item = Bytes> {
     [head].into_iter().chain(body)
 }
 
-/// The message that `head` and `rest` make, with its prefix. A large rest is not copied.
-pub fn in_pieces(head: &[u8], rest: Bytes) -> impl Iterator<Item = Bytes> + use<> {
-    let (copied, apart) = match rest.len() < LARGE_BYTES {
-        true => (rest, None),
-        false => (Bytes::new(), Some(rest)),
+/// Reads what [`Inbound::pieces`] gave.
+pub fn decode<M: Message + Default>(pieces: Chain<Bytes, Bytes>) -> Result<M, Status> {
+    match pieces.first_ref().is_empty() {
+        // That is the quicker to read.
+        true => M::decode(pieces.into_inner().1),
+        false => M::decode(pieces),
+    }
+    .map_err(malformed)
+}
+
+/// An encoded message with its prefix. A large one stays in one piece, which neither end then copies.
+pub fn in_pieces(message: Bytes) -> impl Iterator<Item = Bytes> {
+    let (prefix, rest) = match message.len() < LARGE_BYTES {
+        true => (prefixed(0, |it| it.extend_from_slice(&message)), None),
+        false => (prefixed(message.len(), |_| {}), Some(message)),
     };
-    let first = prefixed(apart.as_ref().map_or(0, Bytes::len), |first| {
-        first.extend_from_slice(head);
-        first.extend_from_slice(&copied);
-    });
-    [first].into_iter().chain(apart)
+    [prefix].into_iter().chain(rest)
 }
 
 /// A message that `write` begins, and of which `rest_bytes` more will follow, with its prefix.
@@ -104,8 +110,7 @@ impl Inbound {
 
     /// `None` at a clean end. Dropping the future loses nothing.
     pub async fn message<M: Message + Default>(&mut self) -> Result<Option<M>, Status> {
-        let pieces = self.pieces().await?;
-        pieces.map(M::decode).transpose().map_err(malformed)
+        self.pieces().await?.map(decode).transpose()
     }
 
     /// The same, undecoded.
@@ -114,7 +119,8 @@ impl Inbound {
         Ok(pieces.map(|mut pieces| pieces.copy_to_bytes(pieces.remaining())))
     }
 
-    async fn pieces(&mut self) -> Result<Option<Chain<Bytes, Bytes>>, Status> {
+    /// The same, as it came.
+    pub async fn pieces(&mut self) -> Result<Option<Chain<Bytes, Bytes>>, Status> {
         loop {
             if let Some(message) = self.split_off()? {
                 return Ok(Some(message));

@@ -10,6 +10,7 @@ use prost::encoding::WireType;
 use tonic::Status;
 
 pub const MAX_BATCH_REQUESTS: usize = 1 << 16;
+const USUAL_REQUESTS: usize = 1 << 12;
 
 /// A `SendRequest`, borrowed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -85,7 +86,14 @@ pub fn read_batch(batch: &[u8]) -> Result<Submissions<'_>, Status> {
                     "a batch has more than {MAX_BATCH_REQUESTS} requests, which is the most"
                 )));
             }
-            1 => submissions.push(Submission::read(value.bytes()?)?),
+            1 => {
+                let request = value.bytes()?;
+                if submissions.is_empty() {
+                    // Requests are mostly of a size, and a list that grows is copied.
+                    submissions.reserve((batch.len() / (request.len() + 2)).min(USUAL_REQUESTS));
+                }
+                submissions.push(Submission::read(request)?);
+            }
             2 => destination = value.text()?,
             3 => channel = value.text()?,
             4 => producer = value.text()?,

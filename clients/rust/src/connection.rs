@@ -93,14 +93,12 @@ impl Connection {
         MessagingClient::new(self.0.clone()).max_decoding_message_size(MAX_REPLY_BYTES)
     }
 
-    /// tonic would copy each batch, so its request gets a body of our own.
+    /// Each of `batches` is a `SendBatch`. tonic would copy it, so its request gets a body of our own.
     pub async fn send_stream(
         &self,
-        batches: impl Stream<Item = Encoded> + Send + 'static,
+        batches: impl Stream<Item = Bytes> + Send + 'static,
     ) -> Result<Streaming<Answers>, Status> {
-        let pieces = batches.flat_map(|Encoded(fields, requests)| {
-            stream::iter(framing::in_pieces(&fields, requests))
-        });
+        let pieces = batches.flat_map(|batch| stream::iter(framing::in_pieces(batch)));
         let frames = pieces.map(|piece| Ok::<_, Status>(Frame::data(piece)));
         let mut body = Some(Body::new(StreamBody::new(frames)));
         let transport = (self.0.clone()).map_request(move |request: http::Request<Body>| {
@@ -125,9 +123,6 @@ impl Connection {
 fn unavailable(error: tonic::transport::Error) -> Status {
     Status::unavailable(error.to_string())
 }
-
-/// A `SendBatch`: its own fields, and its requests.
-pub(crate) struct Encoded(pub Vec<u8>, pub Bytes);
 
 #[derive(Default)]
 pub(crate) struct BackOff(Duration);

@@ -3,18 +3,18 @@
 
 use crate::{
     Error,
-    connection::{BackOff, Encoded},
+    connection::BackOff,
     error::is_transient,
     lock,
     outbox::{Answer, Line, Outbox},
     random_name,
 };
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use snaptree_proto::{
     sending::{Answers, put_batch_fields},
     v1::SendResult,
 };
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{collections::VecDeque, mem::take, sync::Arc, time::Duration};
 use tokio::{sync::mpsc, time::sleep};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Code, Status, Streaming};
@@ -76,7 +76,7 @@ impl Lane {
         let outbox = self.outbox.clone();
         let _place = outbox.streams.acquire().await;
         while let Err(status) = self.converse().await {
-            let sent = std::mem::take(&mut self.sent);
+            let sent = take(&mut self.sent);
             if is_transient(status.code()) {
                 self.unanswered
                     .iter_mut()
@@ -132,7 +132,7 @@ impl Lane {
     /// Registers a producer, or asks whether the node still has it. Says whether to do so again.
     async fn greet(
         &mut self,
-        batches: &mpsc::UnboundedSender<Encoded>,
+        batches: &mpsc::UnboundedSender<Bytes>,
         answers: &mut Streaming<Answers>,
     ) -> Result<bool, Status> {
         let (name, sequence) = self.producer.clone().unwrap_or_else(|| (random_name(), 0));
@@ -165,29 +165,26 @@ impl Lane {
             .is_some()
     }
 
-    fn encode_next(&mut self) -> Encoded {
+    fn encode_next(&mut self) -> Bytes {
         let batch = &mut self.unanswered[self.sent];
-        self.sent += 1;
         if let (None, Some((_, next))) = (batch.sequence, &mut self.producer) {
             batch.sequence = Some(*next);
             *next += batch.count as u64;
         }
-        let (sequence, requests) = (batch.sequence.unwrap_or(0), batch.requests.clone());
-        self.encode(
-            self.producer.as_ref().map_or("", |it| &it.0),
-            sequence,
-            requests,
-        )
+        let (sequence, requests) = (batch.sequence.unwrap_or(0), take(&mut batch.requests));
+        let producer = self.producer.as_ref().map_or("", |it| &it.0);
+        let (length, whole) = (requests.len(), self.encode(producer, sequence, requests));
+        self.unanswered[self.sent].requests = whole.slice(..length);
+        self.sent += 1;
+        whole
     }
 
-    fn encode(&self, producer: &str, sequence: u64, requests: Bytes) -> Encoded {
-        let mut fields = Vec::new();
-        put_batch_fields(
-            &mut fields,
-            [&self.line.destination, &self.line.channel, producer],
-            sequence,
-        );
-        Encoded(fields, requests)
+    /// The batch's own fields come last, so that its requests stay where they are.
+    fn encode(&self, producer: &str, sequence: u64, requests: Bytes) -> Bytes {
+        let mut batch = BytesMut::from(requests);
+        let texts = [&self.line.destination, &self.line.channel, producer];
+        put_batch_fields(&mut batch, texts, sequence);
+        batch.freeze()
     }
 
     /// Takes the answer to the oldest batch. An error has it sent again, with all that follow.
@@ -220,7 +217,7 @@ impl Lane {
     /// What is safe to send again will go under another.
     fn drop_producer(&mut self, why: &str) {
         self.producer = None;
-        for mut batch in std::mem::take(&mut self.unanswered) {
+        for mut batch in take(&mut self.unanswered) {
             batch.sequence = None;
             match batch.is_in_doubt && !batch.is_keyed {
                 true => self.settle(batch, Err(Error::in_doubt(why))),

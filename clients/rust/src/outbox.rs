@@ -18,6 +18,8 @@ use tonic::Status;
 const MAX_LINE_BYTES: usize = 4 << 20;
 const MAX_TOTAL_BYTES: usize = 64 << 20;
 const BATCH_BYTES: usize = 256 << 10;
+/// Room for a batch's own fields, unless its names are long.
+const FIELDS_BYTES: usize = 128;
 const BATCH_MESSAGES: usize = 4096;
 /// A node takes 256 calls on a connection. The rest are for consumers.
 const MAX_STREAMS: usize = 192;
@@ -188,7 +190,7 @@ impl Outbox {
                 return None;
             }
             let draft = Draft {
-                requests: Vec::with_capacity(state.latest_bytes.min(BATCH_BYTES)),
+                requests: Vec::with_capacity(state.latest_bytes.min(BATCH_BYTES) + FIELDS_BYTES),
                 needs_new_node: route.needs_new_node,
                 ..Draft::default()
             };

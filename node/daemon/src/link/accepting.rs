@@ -59,8 +59,7 @@ impl Links {
                 return Ok(self.dismiss(name, why).await);
             }
         };
-        let messages =
-            stream::iter([self.greeting(name, "")]).chain(self.snapshots(opened, &hello));
+        let messages = frames(self.greeting(name, "")).chain(self.snapshots(opened, &hello));
         let own = self.live.config().name.clone();
         let listening = tokio::spawn(async move { self.listen(opened, closed, inbound).await });
         let farewell = async move {
@@ -68,15 +67,13 @@ impl Links {
             let status = Status::aborted(format!("{own} ended the connection: {reason}"));
             Frame::trailers(framing::trailers(&status))
         };
-        Ok(grpc_response(
-            frames(messages).chain(stream::once(farewell)),
-        ))
+        Ok(grpc_response(messages.chain(stream::once(farewell))))
     }
 
     /// The greeting tells a node that has been removed, or has left, that this one has stored that.
     async fn dismiss(&self, name: &str, why: String) -> Response<Body> {
         let _ = timeout(PROBE_WAIT, self.shell.change(Shell::all_stored)).await;
-        let greeting = frames(stream::iter([self.greeting(name, &why)]));
+        let greeting = frames(self.greeting(name, &why));
         let end = Frame::trailers(framing::trailers(&Status::permission_denied(why)));
         grpc_response(greeting.chain(stream::iter([end])))
     }

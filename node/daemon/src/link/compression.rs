@@ -3,6 +3,7 @@
 
 use bytes::Bytes;
 use snaptree_core::Pace;
+use snaptree_proto::v1::link_message::Kind;
 use tokio::time::Instant;
 
 /// A larger body travels as it is, so this bounds both the memory and the time that one takes.
@@ -11,7 +12,9 @@ const LEVEL: i32 = 3;
 const LEAST_BYTES: usize = 128;
 /// Within one site, a smaller body is sooner sent than compressed.
 const LEAST_NEARBY_BYTES: usize = 32 << 10;
-/// About a three-hundredth of a core.
+/// What may be saved up for a burst there.
+const NEARBY_BURST_BYTES: usize = 1 << 20;
+/// At most a hundredth of a core.
 const SPARE_BYTES_PER_SECOND: f64 = 1e6;
 
 pub struct Compressor {
@@ -34,7 +37,9 @@ impl Compressor {
             true => LEAST_BYTES,
             false => LEAST_NEARBY_BYTES,
         };
-        if !(least..=MAX_EXPANDED_BYTES).contains(&size) || !(pace.is_narrow || self.spend(size)) {
+        if !(least..=MAX_EXPANDED_BYTES).contains(&size)
+            || !(pace.is_narrow || self.spend(size, pace, Instant::now()))
+        {
             return 0;
         }
         match zstd::bulk::compress(body, LEVEL) {
@@ -46,12 +51,30 @@ impl Compressor {
         }
     }
 
-    fn spend(&mut self, bytes: usize) -> bool {
-        let before = std::mem::replace(&mut self.counted_at, Instant::now());
+    fn spend(&mut self, bytes: usize, pace: &Pace, now: Instant) -> bool {
+        let before = std::mem::replace(&mut self.counted_at, now);
         let earned = (self.counted_at - before).as_secs_f64() * SPARE_BYTES_PER_SECOND;
-        self.spare_bytes = (self.spare_bytes + earned as usize).min(MAX_EXPANDED_BYTES);
-        let rest = self.spare_bytes.checked_sub(bytes);
-        rest.map(|rest| self.spare_bytes = rest).is_some()
+        let spare = self.spare_bytes + earned as usize;
+        let (spare, kept) = match pace.is_far() {
+            true => (spare.min(MAX_EXPANDED_BYTES), true),
+            // Within a site, squeezing a little of a flood would save nothing that counts.
+            false => (spare.min(NEARBY_BURST_BYTES), false),
+        };
+        let rest = spare.checked_sub(bytes);
+        self.spare_bytes = rest.unwrap_or(if kept { spare } else { 0 });
+        rest.is_some()
+    }
+}
+
+/// What a message has of a frame's body, and the field that says if that is compressed.
+pub fn body_of(kind: &mut Kind) -> Option<(&mut Bytes, &mut u32)> {
+    match kind {
+        Kind::Hello(_) => None,
+        Kind::Piece(piece) => Some((&mut piece.body, &mut piece.expanded_bytes)),
+        Kind::Snapshot(snapshot) => {
+            let frame = snapshot.view.as_mut()?.out_frame.as_mut()?;
+            Some((&mut frame.body, &mut snapshot.expanded_bytes))
+        }
     }
 }
 
@@ -75,6 +98,7 @@ pub fn expand(body: &mut Bytes, expanded_bytes: u32) -> Result<(), String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use std::time::Duration;
 
     #[test]
     fn a_body_expands_to_the_size_that_it_names_and_no_further() {
@@ -97,6 +121,7 @@ mod tests {
         let compressed = |is_narrow| {
             let pace = Pace {
                 is_narrow,
+                round_trip: Some(Duration::from_millis(50)),
                 ..Pace::default()
             };
             let (mut compressor, body) = (Compressor::new(), Bytes::from(vec![0; 4 << 20]));
@@ -106,5 +131,22 @@ mod tests {
         };
         assert_eq!(compressed(true), 20);
         assert!((1..10).contains(&compressed(false)));
+    }
+
+    #[test]
+    fn within_a_site_only_the_start_of_a_flood_is_compressed() {
+        let compressed = |round_trip_ms, pause_ms| {
+            let pace = Pace {
+                round_trip: Some(Duration::from_millis(round_trip_ms)),
+                ..Pace::default()
+            };
+            let mut compressor = Compressor::new();
+            let start = compressor.counted_at;
+            let times = (0..40).map(|it| start + it * Duration::from_millis(pause_ms));
+            (times.filter(|&now| compressor.spend(512 << 10, &pace, now))).count()
+        };
+        assert_eq!(compressed(1, 100), 2);
+        assert_eq!(compressed(50, 100), 15);
+        assert_eq!(compressed(1, 600), 40);
     }
 }

@@ -159,8 +159,8 @@ impl Links {
         // No snapshot goes before the answer: an abandoned dial might deliver it late.
         let (start, started) = oneshot::channel();
         let snapshots = started.into_stream().flat_map(stream::iter).flatten();
-        let messages = stream::iter([self.greeting(neighbour, "")]).chain(snapshots);
-        let body = Body::new(StreamBody::new(frames(messages).map(Ok::<_, Status>)));
+        let messages = frames(self.greeting(neighbour, "")).chain(snapshots);
+        let body = Body::new(StreamBody::new(messages.map(Ok::<_, Status>)));
         let answer = call(channel, body)
             .await
             .map_err(|status| match status.code() {

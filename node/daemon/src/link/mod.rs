@@ -5,24 +5,27 @@ mod compression;
 mod dialling;
 mod greeting;
 mod redial;
+mod writer;
 
 use crate::live::Live;
 use crate::names::MAX_NAME_BYTES;
 use crate::shell::{Closed, Handle};
 use crate::transport::error_chain;
-use crate::wire::{Decoder, Detail, Encoder, news::names_in};
+use crate::wire::{Decoder, news::names_in};
 use bytes::Bytes;
-use compression::{Compressor, expand};
-use futures_util::{Stream, StreamExt, stream};
+use compression::{body_of, expand};
+use futures_util::{Stream, stream};
 use hyper::body::Frame;
 use snaptree_core::{
     MAX_NAMES, MAX_READS_BYTES, MAX_STOPS, Opened, Piece, Remote, Snapshot, quoted,
 };
 use snaptree_proto::framing::{self, Inbound};
-use snaptree_proto::v1::{self as pb, Hello, LinkMessage, link_message::Kind};
+use snaptree_proto::v1::{Hello, LinkMessage, link_message::Kind};
 use std::collections::VecDeque;
+use std::task::{Poll, ready};
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
+use writer::Writer;
 
 /// Far above any greeting.
 const MAX_HELLO_BYTES: usize = 64 << 10;
@@ -30,6 +33,8 @@ const EXCHANGE_PATH: &str = "/snaptree.v1.Link/Exchange";
 
 /// Under an injected delay, reading stops at this many snapshots.
 const MAX_DELAYED: usize = 256;
+/// Each with the time at which it is due.
+type Delayed = VecDeque<(Instant, Snapshot)>;
 
 /// What all of a node's links share.
 #[derive(Clone)]
@@ -65,42 +70,25 @@ impl Links {
     }
 
     /// Each snapshot is made when the connection is ready for it, so none ever queues.
-    fn snapshots(&self, opened: Opened, theirs: &Hello) -> impl Stream<Item = LinkMessage> + use<> {
+    fn snapshots(
+        &self,
+        opened: Opened,
+        theirs: &Hello,
+    ) -> impl Stream<Item = Frame<Bytes>> + use<> {
         let (shell, config) = (self.shell.clone(), self.live.config());
-        let mut compressor = (theirs.compression && config.compresses()).then(Compressor::new);
-        let due = stream::poll_fn(move |context| {
-            shell.peek(|shell| {
-                let outgoing = shell.poll_snapshot(opened, context.waker());
-                let core = &shell.core;
-                outgoing.map(|it| Some((it?, *core.pace(opened.link), core.members().clone())))
-            })
-        });
-        let messages = due.flat_map(move |(outgoing, pace, members)| {
-            let encoder = Encoder {
-                members: &members,
-                detail: Detail::Body,
-            };
-            let pieces = outgoing.pieces.into_iter().map(|piece| pb::Piece {
-                colour: piece.colour,
-                offset: piece.offset as u64,
-                body: piece.bytes,
-                expanded_bytes: 0,
-            });
-            let last = Kind::Snapshot(encoder.snapshot(&outgoing.snapshot));
-            stream::iter(
-                pieces
-                    .map(Kind::Piece)
-                    .chain([last])
-                    .map(move |kind| (kind, pace)),
-            )
-        });
-        messages.map(move |(mut kind, pace)| {
-            if let Some((compressor, (body, expanded_bytes))) =
-                compressor.as_mut().zip(body_of(&mut kind))
-            {
-                *expanded_bytes = compressor.compress(body, &pace);
+        let mut writer = Writer::new(theirs.compression && config.compresses());
+        stream::poll_fn(move |context| {
+            if writer.is_idle() {
+                let is_open = ready!(shell.peek(|shell| {
+                    let outgoing = ready!(shell.poll_snapshot(opened, context.waker()));
+                    let begin = |it| writer.begin(it, &shell.core, opened.link);
+                    Poll::Ready(outgoing.map(begin).is_some())
+                }));
+                if !is_open {
+                    return Poll::Ready(None);
+                }
             }
-            LinkMessage { kind: Some(kind) }
+            Poll::Ready(writer.next().map(Frame::data))
         })
     }
 
@@ -124,45 +112,41 @@ impl Links {
     }
 
     async fn read_snapshots(&self, opened: Opened, mut inbound: Inbound) -> Result<(), String> {
-        let mut delayed: VecDeque<(Instant, Snapshot)> = VecDeque::new();
+        let mut delayed = Delayed::new();
         loop {
             let due = delayed.front().map(|(due, _)| *due);
-            let snapshot = tokio::select! {
+            tokio::select! {
                 biased;
                 () = async { sleep_until(due.unwrap_or_else(Instant::now)).await }, if due.is_some() => {
-                    delayed.pop_front().map(|(_, snapshot)| snapshot)
-                }
-                message = inbound.message(), if delayed.len() < MAX_DELAYED => {
-                    let Some(snapshot) = self.read(opened, unwrap_message(message)?)? else {
-                        continue;
-                    };
-                    let delay = self.shell.peek(|shell| shell.note_arrival(opened, &snapshot.signs));
-                    if delay.is_zero() && delayed.is_empty() {
-                        Some(snapshot)
-                    } else {
-                        delayed.push_back((Instant::now() + delay, snapshot));
-                        None
+                    if let Some((_, snapshot)) = delayed.pop_front() {
+                        self.shell.change(|shell| shell.core.observe(opened, snapshot));
                     }
                 }
-            };
-            if let Some(snapshot) = snapshot {
-                self.shell
-                    .change(|shell| shell.core.observe(opened, snapshot));
+                // A message is large, so it is decoded where it is used, not passed through futures.
+                pieces = inbound.pieces(), if delayed.len() < MAX_DELAYED => {
+                    let message = pieces.and_then(|it| it.map(framing::decode).transpose());
+                    self.read(opened, unwrap_message(message)?, &mut delayed)?;
+                }
             }
         }
     }
 
-    /// `None` for a piece, which the core takes at once.
-    fn read(&self, opened: Opened, mut kind: Kind) -> Result<Option<Snapshot>, String> {
+    fn read(&self, opened: Opened, mut kind: Kind, delayed: &mut Delayed) -> Result<(), String> {
         if let Some((body, expanded_bytes)) = body_of(&mut kind) {
             expand(body, *expanded_bytes)?;
         }
         match kind {
             Kind::Hello(_) => Err("it sent a second greeting".to_owned()),
-            Kind::Snapshot(snapshot) => self.shell.peek(|shell| {
+            Kind::Snapshot(snapshot) => self.shell.change(|shell| {
                 shell.core.hear_of(names_in(&snapshot));
-                let decoded = Decoder::lenient(shell.core.members()).snapshot(snapshot);
-                (decoded.map(Some)).map_err(|why| format!("a snapshot is malformed: {why}"))
+                let snapshot = (Decoder::lenient(shell.core.members()).snapshot(snapshot))
+                    .map_err(|why| format!("a snapshot is malformed: {why}"))?;
+                let delay = shell.note_arrival(opened, &snapshot.signs);
+                match delay.is_zero() && delayed.is_empty() {
+                    true => shell.core.observe(opened, snapshot),
+                    false => delayed.push_back((Instant::now() + delay, snapshot)),
+                }
+                Ok(())
             }),
             Kind::Piece(piece) => {
                 let piece = Piece {
@@ -171,26 +155,14 @@ impl Links {
                     bytes: piece.body,
                 };
                 (self.shell).peek(|shell| shell.core.observe_piece(opened, piece));
-                Ok(None)
+                Ok(())
             }
         }
     }
 }
 
-/// What a message has of a frame's body, and the field that says if that is compressed.
-fn body_of(kind: &mut Kind) -> Option<(&mut Bytes, &mut u32)> {
-    match kind {
-        Kind::Hello(_) => None,
-        Kind::Piece(piece) => Some((&mut piece.body, &mut piece.expanded_bytes)),
-        Kind::Snapshot(snapshot) => {
-            let frame = snapshot.view.as_mut()?.out_frame.as_mut()?;
-            Some((&mut frame.body, &mut snapshot.expanded_bytes))
-        }
-    }
-}
-
-fn frames(messages: impl Stream<Item = LinkMessage>) -> impl Stream<Item = Frame<Bytes>> {
-    messages.flat_map(|message| stream::iter(framing::encode(message).map(Frame::data)))
+fn frames(message: LinkMessage) -> impl Stream<Item = Frame<Bytes>> {
+    stream::iter(Vec::from_iter(framing::encode(message).map(Frame::data)))
 }
 
 fn unwrap_message(message: Result<Option<LinkMessage>, Status>) -> Result<Kind, String> {
