@@ -41,10 +41,6 @@ Record setting := {
 
 Definition mark_eq : forall a b : mark, {a = b} + {a <> b}.
 Proof. repeat decide equality. Defined.
-Definition held_eq : forall a b : option frame, {a = b} + {a <> b}.
-Proof. repeat decide equality. Defined.
-Definition in_eq : forall a b : input, {a = b} + {a <> b}.
-Proof. repeat decide equality. Defined.
 Definition out_eq : forall a b : output, {a = b} + {a <> b}.
 Proof. repeat decide equality. Defined.
 Definition colour_eq : forall a b : option colour, {a = b} + {a <> b}.
@@ -209,9 +205,9 @@ Definition in_may_change (p : port) :=
   let old := in_of (vars w p) in
   let new := in_of (vars after p) in
   (same colour_eq (in_colour new) (in_colour old)
-   || (has_taken p || same in_eq new Empty)
+   || (has_taken p || same input_eq new Empty)
       && match in_colour old with Some c => is_gone w p c | None => true end)
-  && (same in_eq new old || negb (is_loaded old || is_loaded new)
+  && (same input_eq new old || negb (is_loaded old || is_loaded new)
       || same mark_eq (mark_at w (IN p)) None || is_in Escort (mark_at after (IN p))).
 
 Definition may_put (p : port) :=
@@ -236,7 +232,7 @@ Definition port_may_change (p : port) :=
 Definition ext_may_change (n : node) :=
   match ext w n, ext after n with
   | None, None => true
-  | None, Some f => existsb (fun p => breaks p && same in_eq (in_of (vars w p)) (Loaded f)) (ports net n)
+  | None, Some f => existsb (fun p => breaks p && same input_eq (in_of (vars w p)) (Loaded f)) (ports net n)
   | Some _, None => existsb drains (ports net n) || negb (ext_is_held net w n)
   | Some f, kept => same held_eq kept (Some f) && negb (existsb drains (ports net n))
   end.

@@ -12,6 +12,11 @@ Inductive input := Empty | Husk (c : colour) | Loaded (f : frame).
 Definition message_eq : forall a b : message, {a = b} + {a <> b}.
 Proof. repeat decide equality. Defined.
 
+Definition input_eq : forall a b : input, {a = b} + {a <> b}.
+Proof. repeat decide equality. Defined.
+Definition held_eq : forall a b : option frame, {a = b} + {a <> b}.
+Proof. repeat decide equality. Defined.
+
 Definition out_colour (o : option frame) := option_map colour_of o.
 Definition in_colour (i : input) :=
   match i with Empty => None | Husk c => Some c | Loaded f => Some (colour_of f) end.

@@ -24,13 +24,6 @@ Definition lanes_of (k : observed_link) :=
     {| outs := tape_of (out_before k) [] false;
        ins := tape_of (viewed_in k) (map Husk (used k)) (has_view k) |} ].
 
-Definition frame_eq : forall a b : frame, {a = b} + {a <> b}.
-Proof. repeat decide equality. Defined.
-Definition output_eq : forall a b : option frame, {a = b} + {a <> b}.
-Proof. decide equality. apply frame_eq. Defined.
-Definition input_eq : forall a b : input, {a = b} + {a <> b}.
-Proof. decide equality; [apply Nat.eq_dec | apply frame_eq]. Defined.
-
 (* These two only guess; [run] tests every guard. *)
 Definition in_moves (k : observed_link) :=
   let leave := match in_before k with Empty => [] | Husk _ => [DropHusk] | _ => [Take; DropHusk] end in
@@ -42,7 +35,7 @@ Definition in_moves (k : observed_link) :=
   end.
 
 Definition out_moves (k : observed_link) :=
-  if output_eq (out_before k) (out_after k) then [] else
+  if held_eq (out_before k) (out_after k) then [] else
   (if out_before k then [Erase] else []) ++ match out_after k with Some f => [Put f] | None => [] end.
 
 Definition is_a_run (o : observed) : bool :=
@@ -60,7 +53,7 @@ Definition is_a_run (o : observed) : bool :=
   | Some s =>
       forallb (fun '(i, k) =>
         if input_eq (current (ins (lanes s (2 * i)))) (in_after k)
-        then if output_eq (current (outs (lanes s (2 * i + 1)))) (out_after k) then true else false
+        then if held_eq (current (outs (lanes s (2 * i + 1)))) (out_after k) then true else false
         else false) numbered
       && match withdraw_all 0 (held_after o) (held s) with Some [] => true | _ => false end
   end.
