@@ -49,9 +49,7 @@ impl World {
     }
 
     fn false_view(&self, Audit(pasts): &mut Audit) -> Option<Port> {
-        let ports_of = |at| (0..self.tree.degree(at)).map(move |link| (at, link));
-        let ports = || (0..self.tree.len()).flat_map(ports_of);
-        for port in ports() {
+        for port in self.tree.ports() {
             let now = self.link_id(port).map(|it| self.node(port.0).snapshot(it));
             let now = outline(&now.unwrap_or_default());
             let first_view = || self.view_of_member(self.tree.across(port)).map(outline);
@@ -60,7 +58,7 @@ impl World {
                 past.push_back(now);
             }
         }
-        ports().find(|&port| {
+        self.tree.ports().find(|&port| {
             let past = pasts.entry(self.tree.across(port)).or_default();
             let Some(view) = self.view_of_member(port).map(outline) else {
                 return false;
