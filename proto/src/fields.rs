@@ -98,7 +98,7 @@ pub(crate) fn field_bytes(length: usize) -> usize {
 }
 
 /// The key and the length of such a field.
-#[inline]
+#[inline(always)]
 pub(crate) fn put_head(buffer: &mut impl BufMut, number: u8, length: usize) {
     let key = key(number, WireType::LengthDelimited);
     match length {
@@ -166,5 +166,22 @@ pub(crate) fn put_varint(buffer: &mut impl BufMut, number: u8, value: u64) {
     if value > 0 {
         buffer.put_u8(key(number, WireType::Varint));
         encode_varint(value, buffer);
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use rand::{Rng, SeedableRng, rngs::StdRng};
+
+    /// Copies with up to three bytes changed.
+    pub fn damaged(whole: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+        (0..20_000).map(|seed| {
+            let (mut rng, mut bytes) = (StdRng::seed_from_u64(seed), whole.to_vec());
+            for _ in 0..seed % 4 {
+                let at = rng.random_range(0..bytes.len());
+                bytes[at] = rng.random();
+            }
+            bytes
+        })
     }
 }

@@ -51,16 +51,16 @@ pub fn decode<M: Message + Default>(pieces: Chain<Bytes, Bytes>) -> Result<M, St
 
 /// An encoded message with its prefix. A large one stays in one piece, which neither end then copies.
 pub fn in_pieces(message: Bytes) -> impl Iterator<Item = Bytes> {
-    let (prefix, rest) = match message.len() < LARGE_BYTES {
-        true => (prefixed(0, |it| it.extend_from_slice(&message)), None),
-        false => (prefixed(message.len(), |_| {}), Some(message)),
+    let (prefix, rest) = match travels_alone(&message) {
+        true => (prefixed(message.len(), |_| {}), Some(message)),
+        false => (prefixed(0, |it| it.extend_from_slice(&message)), None),
     };
     [prefix].into_iter().chain(rest)
 }
 
 /// A message that `write` begins, and of which `rest_bytes` more will follow, with its prefix.
 pub fn prefixed(rest_bytes: usize, write: impl FnOnce(&mut Vec<u8>)) -> Bytes {
-    let mut message = Vec::with_capacity(256);
+    let mut message = Vec::with_capacity(512);
     message.put_bytes(0, PREFIX_BYTES);
     write(&mut message);
     let length = message.len() - PREFIX_BYTES + rest_bytes;
@@ -76,12 +76,16 @@ pub fn trailers(status: &Status) -> HeaderMap {
     trailers
 }
 
+pub(crate) fn travels_alone(bytes: &Bytes) -> bool {
+    bytes.len() >= LARGE_BYTES
+}
+
 fn take_large_body(message: &mut LinkMessage) -> Option<Bytes> {
     let Some(Kind::Snapshot(snapshot)) = &mut message.kind else {
         return None;
     };
     let body = &mut snapshot.view.as_mut()?.out_frame.as_mut()?.body;
-    (body.len() >= LARGE_BYTES).then(|| std::mem::take(body))
+    travels_alone(body).then(|| std::mem::take(body))
 }
 
 /// The messages of a request or a response.

@@ -3,7 +3,10 @@
 pub mod codec;
 pub mod fields;
 pub mod framing;
+mod in_order;
 pub mod receiving;
+#[doc(hidden)]
+pub mod routine;
 pub mod sending;
 
 /// What a node's store holds as protobuf.

@@ -109,7 +109,7 @@ impl<'a> Pattern<'a> {
             sent_at_ms: more.sent_at_ms,
             delivery_count: more.delivery_count,
         };
-        pattern.fill(encoded).filter(|_| more.headers.is_empty())?;
+        pattern.fill(encoded)?;
         let mut is_shared = true;
         let read = fields::for_each(pattern.shared, |number, _| {
             is_shared &= matches!(number, 2 | 5 | 7 | 8);
@@ -198,7 +198,6 @@ mod tests {
     use super::*;
     use crate::v1::ReceiveResponse;
     use prost::Message as _;
-    use rand::{Rng, SeedableRng, rngs::StdRng};
 
     #[test]
     fn a_run_is_what_the_generated_type_would_write() {
@@ -271,12 +270,7 @@ mod tests {
 
     fn compare_when_damaged(whole: &[u8]) {
         let mut read = 0;
-        for seed in 0..20_000 {
-            let (mut rng, mut bytes) = (StdRng::seed_from_u64(seed), whole.to_vec());
-            for _ in 0..seed % 4 {
-                let at = rng.random_range(0..bytes.len());
-                bytes[at] = rng.random();
-            }
+        for (seed, bytes) in fields::tests::damaged(whole).enumerate() {
             let theirs = ReceiveResponse::decode(&bytes[..]).ok();
             let particulars = |it: &Message| (it.headers.len(), it.sent_at_ms, it.delivery_count);
             let expected = theirs.as_ref().map(|response| {
@@ -288,6 +282,8 @@ mod tests {
                 let particulars = (more.headers.len(), more.sent_at_ms, more.delivery_count);
                 ours.push((message, particulars));
             });
+            let plain = expected.iter().flatten().map(|it| it.0);
+            assert!(response.messages().into_iter().flatten().eq(plain));
             assert_eq!(outcome.ok().map(|()| ours), expected, "seed {seed}");
             read += usize::from(expected.is_some());
         }

@@ -3,6 +3,7 @@
 
 use crate::codec::{Decode, malformed};
 use crate::fields::{self, field_bytes, key, put_bytes, put_entry, put_head, put_varint};
+use crate::in_order::InOrder;
 use crate::v1::{SendResult, SendResults};
 use prost::Message;
 use prost::bytes::{BufMut, Bytes};
@@ -75,46 +76,88 @@ pub struct Submissions<'a> {
     pub sequence: u64,
 }
 
+/// A `SendBatch` whose requests are as they stand in it, without its defaults.
+#[doc(hidden)]
+#[derive(Debug, Default)]
+pub struct Unfilled<'a, R> {
+    pub requests: Vec<R>,
+    pub destination: &'a str,
+    pub channel: &'a str,
+    pub producer: &'a str,
+    pub sequence: u64,
+}
+
+impl<'a, R: Default> Unfilled<'a, R> {
+    fn read(
+        batch: &'a [u8],
+        read_request: impl Fn(&'a [u8]) -> Result<R, Status>,
+    ) -> Result<Self, Status> {
+        let mut read = Self::default();
+        fields::for_each(batch, |number, value| {
+            match number {
+                1 if read.requests.len() == MAX_BATCH_REQUESTS => {
+                    return Err(Status::invalid_argument(format!(
+                        "a batch has more than {MAX_BATCH_REQUESTS} requests, which is the most"
+                    )));
+                }
+                1 => {
+                    let request = value.bytes()?;
+                    if read.requests.is_empty() {
+                        // Requests are mostly of a size, and a list that grows is copied.
+                        let likely = batch.len() / (request.len() + 2);
+                        read.requests.reserve(likely.min(USUAL_REQUESTS));
+                    }
+                    read.requests.push(read_request(request)?);
+                }
+                2 => read.destination = value.text()?,
+                3 => read.channel = value.text()?,
+                4 => read.producer = value.text()?,
+                5 => read.sequence = value.varint()?,
+                _ => {}
+            }
+            Ok(())
+        })?;
+        Ok(read)
+    }
+}
+
 /// The requests of a `SendBatch`, with the batch's defaults filled in.
 pub fn read_batch(batch: &[u8]) -> Result<Submissions<'_>, Status> {
-    let (mut producer, mut sequence) = ("", 0);
-    let (mut submissions, mut destination, mut channel) = (Vec::new(), "", "");
-    fields::for_each(batch, |number, value| {
-        match number {
-            1 if submissions.len() == MAX_BATCH_REQUESTS => {
-                return Err(Status::invalid_argument(format!(
-                    "a batch has more than {MAX_BATCH_REQUESTS} requests, which is the most"
-                )));
-            }
-            1 => {
-                let request = value.bytes()?;
-                if submissions.is_empty() {
-                    // Requests are mostly of a size, and a list that grows is copied.
-                    submissions.reserve((batch.len() / (request.len() + 2)).min(USUAL_REQUESTS));
-                }
-                submissions.push(Submission::read(request)?);
-            }
-            2 => destination = value.text()?,
-            3 => channel = value.text()?,
-            4 => producer = value.text()?,
-            5 => sequence = value.varint()?,
-            _ => {}
-        }
-        Ok(())
-    })?;
-    for submission in &mut submissions {
+    let mut batch = Unfilled::read(batch, Submission::read)?;
+    for submission in &mut batch.requests {
         if submission.destination.is_empty() {
-            submission.destination = destination;
+            submission.destination = batch.destination;
         }
         if submission.channel.is_empty() {
-            submission.channel = channel;
+            submission.channel = batch.channel;
         }
     }
     Ok(Submissions {
-        requests: submissions,
-        producer,
-        sequence,
+        requests: batch.requests,
+        producer: batch.producer,
+        sequence: batch.sequence,
     })
+}
+
+/// Each request's payload and idempotency key, if none has anything else. That is the usual batch,
+/// and far quicker to read.
+#[doc(hidden)]
+// Its caller is built for size.
+#[inline(never)]
+pub fn read_plain_batch(batch: &[u8]) -> Option<Unfilled<'_, [&[u8]; 2]>> {
+    let not_plain = || Status::unimplemented("");
+    Unfilled::read(batch, |request| read_plain(request).ok_or_else(not_plain)).ok()
+}
+
+#[inline]
+fn read_plain(request: &[u8]) -> Option<[&[u8]; 2]> {
+    let mut fields = InOrder::new(request);
+    let payload = fields.bytes(2)?;
+    let key = match fields.is_empty() {
+        true => "",
+        false => fields.text(4)?,
+    };
+    fields.is_empty().then_some([payload, key.as_bytes()])
 }
 
 /// The fields of a `SendBatch` that are not its requests.
@@ -169,16 +212,46 @@ impl Extras {
         if key_bytes > 0 {
             put_bytes(batch, 4, idempotency_key.as_bytes());
         }
-        batch.extend_from_slice(&self.0);
+        if !self.0.is_empty() {
+            batch.extend_from_slice(&self.0);
+        }
     }
 }
+
+/// How a result that is only an id begins, and its size.
+const ACCEPTED: [u8; 3] = [
+    key(1, WireType::LengthDelimited),
+    9,
+    key(1, WireType::SixtyFourBit),
+];
+const ACCEPTED_BYTES: usize = 11;
 
 /// A `SendResults`. It holds no bytes field, so it is read from a plain slice, which is faster.
 pub struct Answers(pub SendResults);
 
 impl Decode for Answers {
     fn decode_from(bytes: Bytes) -> Result<Self, Status> {
-        Message::decode(&bytes[..]).map(Self).map_err(malformed)
+        let mut rest = InOrder::new(&bytes);
+        let all_accepted = rest.varint(2).ok_or_else(|| malformed("it is cut short"))? != 0;
+        let (whole, mut read) = (rest.rest, SendResults::default());
+        read.all_accepted = all_accepted;
+        // Nearly all are a bare id.
+        let accepted = whole
+            .as_chunks()
+            .0
+            .iter()
+            .map_while(|it: &[u8; ACCEPTED_BYTES]| {
+                let id = u64::from_le_bytes(*it.strip_prefix(&ACCEPTED)?.first_chunk()?);
+                Some(SendResult {
+                    id,
+                    ..SendResult::default()
+                })
+            });
+        read.results.reserve(whole.len() / ACCEPTED_BYTES);
+        read.results.extend(accepted);
+        read.merge(&whole[ACCEPTED_BYTES * read.results.len()..])
+            .map_err(malformed)?;
+        Ok(Self(read))
     }
 }
 
@@ -190,17 +263,16 @@ pub fn put_all_accepted(results: &mut Vec<u8>) {
 /// Adds `count` results to a `SendResults`, with ids that rise from `first_id`.
 pub fn put_accepted(results: &mut Vec<u8>, first_id: u64, count: usize, is_duplicate: bool) {
     let mut result = [0; 13];
-    let length = if is_duplicate { 13 } else { 11 };
-    result[..3].copy_from_slice(&[
-        key(1, WireType::LengthDelimited),
-        length as u8 - 2,
-        key(1, WireType::SixtyFourBit),
-    ]);
+    let length = if is_duplicate { 13 } else { ACCEPTED_BYTES };
+    result[..3].copy_from_slice(&ACCEPTED);
+    result[1] = length as u8 - 2;
     result[11..].copy_from_slice(&[key(4, WireType::Varint), 1]);
-    results.reserve(count * length);
+    results.reserve(count * length + result.len());
     for offset in 0..count as u64 {
         result[3..11].copy_from_slice(&first_id.wrapping_add(offset).to_le_bytes());
-        results.extend_from_slice(&result[..length]);
+        // A copy of a known size is no call.
+        results.extend_from_slice(&result);
+        results.truncate(results.len() - (result.len() - length));
     }
 }
 
@@ -213,8 +285,8 @@ pub fn put_repeated(results: &mut Vec<u8>, result: &SendResult, count: usize) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fields::tests::damaged;
     use crate::v1::{SendBatch, SendRequest, SendResults};
-    use rand::{Rng, SeedableRng, rngs::StdRng};
 
     fn submissions(batch: &SendBatch) -> Vec<Submission<'_>> {
         let or = |own, default| if str::is_empty(own) { default } else { own };
@@ -251,12 +323,7 @@ mod tests {
             sequence: 9,
         };
         let mut read = 0;
-        for seed in 0..20_000 {
-            let (mut rng, mut bytes) = (StdRng::seed_from_u64(seed), whole.encode_to_vec());
-            for _ in 0..seed % 4 {
-                let at = rng.random_range(0..bytes.len());
-                bytes[at] = rng.random();
-            }
+        for (seed, bytes) in damaged(&whole.encode_to_vec()).enumerate() {
             let (mut ours, theirs) = (read_batch(&bytes).ok(), SendBatch::decode(&bytes[..]).ok());
             for (one, other) in ours
                 .iter_mut()
@@ -276,6 +343,50 @@ mod tests {
             read += usize::from(ours.is_some());
         }
         assert!((6_000..19_000).contains(&read), "{read}");
+    }
+
+    #[test]
+    fn a_plain_batch_reads_as_any_other_does() {
+        let mut whole = Vec::new();
+        for (size, key) in [(0, ""), (130, "ké"), (3, "")] {
+            Extras::default().put_request(&mut whole, &vec![0xff; size], key);
+        }
+        put_batch_fields(&mut whole, ["a", "news", "p"], 9);
+        let mut read = 0;
+        for bytes in damaged(&whole) {
+            let Some(plain) = read_plain_batch(&bytes) else {
+                continue;
+            };
+            let requests = plain.requests.iter().map(|[payload, key]| Submission {
+                destination: plain.destination,
+                channel: plain.channel,
+                payload,
+                idempotency_key: str::from_utf8(key).unwrap(),
+                ..Submission::default()
+            });
+            let expected = Submissions {
+                requests: requests.collect(),
+                producer: plain.producer,
+                sequence: plain.sequence,
+            };
+            assert_eq!(read_batch(&bytes).ok(), Some(expected));
+            read += 1;
+        }
+        assert!((6_000..19_000).contains(&read), "{read}");
+    }
+
+    #[test]
+    fn any_results_read_as_the_generated_type_reads_them() {
+        let mut whole = Vec::new();
+        put_all_accepted(&mut whole);
+        for is_duplicate in [false, true, false] {
+            put_accepted(&mut whole, 7, 2, is_duplicate);
+        }
+        for bytes in damaged(&whole) {
+            let theirs = SendResults::decode(&bytes[..]).ok();
+            let ours = Answers::decode_from(bytes.into()).ok();
+            assert_eq!(ours.map(|it| it.0), theirs);
+        }
     }
 
     #[test]

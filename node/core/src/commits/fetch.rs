@@ -24,7 +24,9 @@ impl Fetch {
 
 impl Core {
     pub(crate) fn fetch_if_due(&mut self) {
-        if !matches!(self.commits.fetch, Fetch::Idle) || flaw::is_on(Flaw::NoReadAhead) {
+        let may_be_due =
+            matches!(self.commits.fetch, Fetch::Idle) && self.queues.journal.cache.has_spilled;
+        if !may_be_due || flaw::is_on(Flaw::NoReadAhead) {
             return;
         }
         let runs =

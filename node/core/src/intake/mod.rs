@@ -116,6 +116,9 @@ impl Core {
 
     /// Gives what room there is to those who wait for it. One that needs more goes to the back.
     pub(crate) fn serve_lines(&mut self) {
+        if self.intake.lines.is_empty() {
+            return;
+        }
         for destination in Vec::from_iter(self.intake.lines.keys().copied()) {
             while let Some(id) = self.next_in_line(destination)
                 && let Some((_, call)) = self.intake.leave_line(id)

@@ -38,17 +38,42 @@ pub struct Requests {
     pub numbering: Option<Numbering>,
 }
 
+fn span_in(bytes: &Bytes) -> impl Fn(&[u8]) -> Span + use<> {
+    let start = bytes.as_ptr().addr();
+    move |field| {
+        let offset = field.as_ptr().addr().wrapping_sub(start);
+        (offset as u32, field.len() as u32)
+    }
+}
+
 impl Requests {
     /// Each field of `requests` must be empty, or a part of `bytes`.
     pub fn within<'a>(bytes: Bytes, requests: impl Iterator<Item = Request<'a>>) -> Self {
-        let start = bytes.as_ptr().addr();
-        let span = |field: &[u8]| {
-            let offset = field.as_ptr().addr().wrapping_sub(start);
-            (offset as u32, field.len() as u32)
-        };
+        let span = span_in(&bytes);
         Self {
             bytes,
             ..Self::indexed(requests, span)
+        }
+    }
+
+    /// The same for requests that share a destination and a channel, and each have only a payload
+    /// and an idempotency key.
+    #[doc(hidden)]
+    pub fn plain(
+        bytes: Bytes,
+        [destination, channel]: [&[u8]; 2],
+        requests: &[[&[u8]; 2]],
+    ) -> Self {
+        let span = span_in(&bytes);
+        let index = requests.iter().map(|[payload, key]| Indexed {
+            spans: [span(destination), span(payload), span(channel), span(key)],
+            is_urgent: false,
+            rare: u32::MAX,
+        });
+        Self {
+            index: index.collect(),
+            bytes,
+            ..Self::default()
         }
     }
 

@@ -105,7 +105,7 @@ impl Core {
         if news.is_some() != self.knows_changes(link) {
             return Err("a snapshot is not of the release that the greeting named".to_owned());
         }
-        if let Some(news) = &news {
+        if let Some(news) = news.as_ref().filter(|it| !it.entries.is_empty()) {
             self.merge(&news.entries, Some(link))?;
         }
         // An entry may have shut the neighbour out.

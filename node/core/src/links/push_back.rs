@@ -115,6 +115,11 @@ impl Core {
         backlogs
     }
 
+    fn has_stops(&self) -> bool {
+        let (own, backlogs) = (&self.push_back.fullness.classes, &self.push_back.backlogs);
+        !(own.is_empty() && self.queues.stops.is_empty() && backlogs.is_empty())
+    }
+
     fn stops_for(&self, link: LinkId) -> impl Iterator<Item = Stop> {
         let own = self.push_back.fullness.classes.iter().map(|class| Stop {
             destination: self.node.identity().id,
@@ -140,7 +145,10 @@ impl Core {
         let (free_bytes, crowd) = (self.queues.free_parking_bytes(), self.push_back.crowd);
         let is_crowded = crowd >= CROWD && self.limits().parking_bytes > 0;
         Notice {
-            stops: self.stops_for(link).collect(),
+            stops: match self.has_stops() {
+                true => self.stops_for(link).collect(),
+                false => Stops::new(),
+            },
             has_room: free_bytes > 0,
             // Rounded, since each change has the neighbour look at all its buffers.
             frame_bytes: is_crowded.then(|| (free_bytes / (4 * crowd)).next_power_of_two()),

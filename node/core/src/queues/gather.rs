@@ -98,6 +98,9 @@ impl Queues {
         is_wanted: fn(&Waiting) -> bool,
     ) {
         let (lanes, room_bytes) = (self.lanes(queue), cargo.room_bytes());
+        if lanes.cost_bytes() == 0 {
+            return;
+        }
         let (only, may_bundle) = (cargo.destination, cargo.may_bundle);
         let destinations = (lanes.destinations())
             .filter(|&it| room_bytes > 0 && (may_bundle || it == only) && sources.is_open(it));

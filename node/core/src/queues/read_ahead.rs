@@ -14,9 +14,6 @@ impl Queues {
     /// but for each link's oldest: a way that opens only for moments would otherwise be shut again
     /// before every read ends.
     pub fn plan_fetch(&mut self, node: &Node, also: Option<Waiting>) -> Vec<Vec<Key>> {
-        if !self.journal.cache.has_spilled {
-            return Vec::new();
-        }
         // By the id of its first record, which goes next. Empty if that one is at hand.
         let mut runs = BTreeMap::new();
         let mut want = |records: &mut dyn Iterator<Item = Waiting>, most_bytes| {

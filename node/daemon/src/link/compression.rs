@@ -55,13 +55,14 @@ impl Compressor {
         let before = std::mem::replace(&mut self.counted_at, now);
         let earned = (self.counted_at - before).as_secs_f64() * SPARE_BYTES_PER_SECOND;
         let spare = self.spare_bytes + earned as usize;
-        let (spare, kept) = match pace.is_far() {
-            true => (spare.min(MAX_EXPANDED_BYTES), true),
-            // Within a site, squeezing a little of a flood would save nothing that counts.
-            false => (spare.min(NEARBY_BURST_BYTES), false),
-        };
+        let is_far = pace.is_far();
+        let spare = spare.min(match is_far {
+            true => MAX_EXPANDED_BYTES,
+            false => NEARBY_BURST_BYTES,
+        });
         let rest = spare.checked_sub(bytes);
-        self.spare_bytes = rest.unwrap_or(if kept { spare } else { 0 });
+        // Within a site, squeezing a little of a flood would save nothing that counts.
+        self.spare_bytes = rest.unwrap_or(if is_far { spare } else { 0 });
         rest.is_some()
     }
 }

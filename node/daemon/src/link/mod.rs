@@ -9,10 +9,10 @@ mod writer;
 
 use crate::live::Live;
 use crate::names::MAX_NAME_BYTES;
-use crate::shell::{Closed, Handle};
+use crate::shell::{Closed, Handle, Shell};
 use crate::transport::error_chain;
 use crate::wire::{Decoder, news::names_in};
-use bytes::Bytes;
+use bytes::{Bytes, buf::Chain};
 use compression::{body_of, expand};
 use futures_util::{Stream, stream};
 use hyper::body::Frame;
@@ -20,6 +20,7 @@ use snaptree_core::{
     MAX_NAMES, MAX_READS_BYTES, MAX_STOPS, Opened, Piece, Remote, Snapshot, quoted,
 };
 use snaptree_proto::framing::{self, Inbound};
+use snaptree_proto::routine::Routine;
 use snaptree_proto::v1::{Hello, LinkMessage, link_message::Kind};
 use std::collections::VecDeque;
 use std::task::{Poll, ready};
@@ -35,6 +36,8 @@ const EXCHANGE_PATH: &str = "/snaptree.v1.Link/Exchange";
 const MAX_DELAYED: usize = 256;
 /// Each with the time at which it is due.
 type Delayed = VecDeque<(Instant, Snapshot)>;
+
+type Pieces = Chain<Bytes, Bytes>;
 
 /// What all of a node's links share.
 #[derive(Clone)]
@@ -79,14 +82,14 @@ impl Links {
         let mut writer = Writer::new(theirs.compression && config.compresses());
         stream::poll_fn(move |context| {
             if writer.is_idle() {
-                let is_open = ready!(shell.peek(|shell| {
-                    let outgoing = ready!(shell.poll_snapshot(opened, context.waker()));
-                    let begin = |it| writer.begin(it, &shell.core, opened.link);
-                    Poll::Ready(outgoing.map(begin).is_some())
+                ready!(shell.peek(|shell| {
+                    match &shell.poll_snapshot(opened, context.waker()) {
+                        Poll::Ready(Some(it)) => writer.begin(it, &shell.core, opened.link),
+                        Poll::Ready(None) => {}
+                        Poll::Pending => return Poll::Pending,
+                    }
+                    Poll::Ready(())
                 }));
-                if !is_open {
-                    return Poll::Ready(None);
-                }
             }
             Poll::Ready(writer.next().map(Frame::data))
         })
@@ -122,16 +125,29 @@ impl Links {
                         self.shell.change(|shell| shell.core.observe(opened, snapshot));
                     }
                 }
-                // A message is large, so it is decoded where it is used, not passed through futures.
                 pieces = inbound.pieces(), if delayed.len() < MAX_DELAYED => {
-                    let message = pieces.and_then(|it| it.map(framing::decode).transpose());
-                    self.read(opened, unwrap_message(message)?, &mut delayed)?;
+                    let pieces = unwrap_next(pieces)?;
+                    if self.read_routine(opened, &pieces, &mut delayed).is_none() {
+                        self.read(opened, pieces, &mut delayed)?;
+                    }
                 }
             }
         }
     }
 
-    fn read(&self, opened: Opened, mut kind: Kind, delayed: &mut Delayed) -> Result<(), String> {
+    /// `None` if the message is of another kind, and is left unread.
+    fn read_routine(&self, opened: Opened, pieces: &Pieces, delayed: &mut Delayed) -> Option<()> {
+        let routine = Routine::read(pieces)?;
+        self.shell.change(|shell| {
+            let snapshot = Decoder::lenient(shell.core.members()).routine(routine)?;
+            observe_or_delay(shell, opened, snapshot, delayed);
+            Some(())
+        })
+    }
+
+    #[cold]
+    fn read(&self, opened: Opened, pieces: Pieces, delayed: &mut Delayed) -> Result<(), String> {
+        let mut kind = unwrap_message(framing::decode(pieces).map(Some))?;
         if let Some((body, expanded_bytes)) = body_of(&mut kind) {
             expand(body, *expanded_bytes)?;
         }
@@ -141,11 +157,7 @@ impl Links {
                 shell.core.hear_of(names_in(&snapshot));
                 let snapshot = (Decoder::lenient(shell.core.members()).snapshot(snapshot))
                     .map_err(|why| format!("a snapshot is malformed: {why}"))?;
-                let delay = shell.note_arrival(opened, &snapshot.signs);
-                match delay.is_zero() && delayed.is_empty() {
-                    true => shell.core.observe(opened, snapshot),
-                    false => delayed.push_back((Instant::now() + delay, snapshot)),
-                }
+                observe_or_delay(shell, opened, snapshot, delayed);
                 Ok(())
             }),
             Kind::Piece(piece) => {
@@ -161,18 +173,24 @@ impl Links {
     }
 }
 
+fn observe_or_delay(shell: &mut Shell, opened: Opened, snapshot: Snapshot, delayed: &mut Delayed) {
+    let delay = shell.note_arrival(opened, &snapshot.signs);
+    match delay.is_zero() && delayed.is_empty() {
+        true => shell.core.observe(opened, snapshot),
+        false => delayed.push_back((Instant::now() + delay, snapshot)),
+    }
+}
+
 fn frames(message: LinkMessage) -> impl Stream<Item = Frame<Bytes>> {
     stream::iter(Vec::from_iter(framing::encode(message).map(Frame::data)))
 }
 
+fn unwrap_next<T>(next: Result<Option<T>, Status>) -> Result<T, String> {
+    (next.map_err(|status| describe(&status))?).ok_or_else(|| "it closed the connection".to_owned())
+}
+
 fn unwrap_message(message: Result<Option<LinkMessage>, Status>) -> Result<Kind, String> {
-    match message {
-        Ok(Some(message)) => message
-            .kind
-            .ok_or_else(|| "it sent an empty message".to_owned()),
-        Ok(None) => Err("it closed the connection".to_owned()),
-        Err(status) => Err(describe(&status)),
-    }
+    (unwrap_next(message)?.kind).ok_or_else(|| "it sent an empty message".to_owned())
 }
 
 /// A status may come from the neighbour, so it is cut short and kept to one line of plain text.

@@ -5,6 +5,7 @@ use crate::wire::{Detail, Encoder};
 use bytes::Bytes;
 use snaptree_core::{Core, Outgoing, Pace};
 use snaptree_proto::framing;
+use snaptree_proto::routine::Routine;
 use snaptree_proto::v1::{LinkMessage, Piece, link_message::Kind};
 use snaptree_protocol::LinkId;
 use std::collections::VecDeque;
@@ -14,8 +15,8 @@ pub struct Writer {
     pace: Pace,
     /// Of one snapshot. Each is compressed only when the connection is ready for it.
     messages: VecDeque<Kind>,
-    /// The rest of the message that is leaving.
-    rest: Option<Bytes>,
+    /// The message that is leaving, and its body if that follows alone.
+    leaving: (Option<Bytes>, Option<Bytes>),
 }
 
 impl Writer {
@@ -23,47 +24,67 @@ impl Writer {
         Self {
             compressor: compresses.then(Compressor::new),
             pace: Pace::default(),
-            messages: VecDeque::with_capacity(1),
-            rest: None,
+            messages: VecDeque::new(),
+            leaving: (None, None),
         }
     }
 
     pub fn is_idle(&self) -> bool {
-        self.messages.is_empty() && self.rest.is_none()
+        self.messages.is_empty() && matches!(self.leaving, (None, None))
     }
 
-    pub fn begin(&mut self, outgoing: Outgoing, core: &Core, link: LinkId) {
+    pub fn begin(&mut self, outgoing: &Outgoing, core: &Core, link: LinkId) {
         self.pace = *core.pace(link);
-        self.messages.shrink_to(1);
-        for piece in outgoing.pieces {
-            self.messages.push_back(Kind::Piece(Piece {
-                colour: piece.colour,
-                offset: piece.offset as u64,
-                body: piece.bytes,
-                expanded_bytes: 0,
-            }));
-        }
         let encoder = Encoder {
             members: core.members(),
             detail: Detail::Body,
         };
-        let snapshot = encoder.snapshot(&outgoing.snapshot);
-        self.messages.push_back(Kind::Snapshot(snapshot));
+        match (encoder.routine(&outgoing.snapshot)).filter(|_| outgoing.pieces.is_empty()) {
+            Some(routine) => self.begin_routine(routine),
+            None => self.queue(outgoing, &encoder),
+        }
+    }
+
+    fn begin_routine(&mut self, mut routine: Routine) {
+        if let Some((compressor, frame)) = self.compressor.as_mut().zip(routine.out_frame.as_mut())
+        {
+            routine.expanded_bytes = compressor.compress(&mut frame.body, &self.pace);
+        }
+        let (head, body) = routine.encode();
+        self.leaving = (Some(head), body);
+    }
+
+    #[cold]
+    fn queue(&mut self, outgoing: &Outgoing, encoder: &Encoder) {
+        let pieces = outgoing.pieces.iter().map(|piece| {
+            Kind::Piece(Piece {
+                colour: piece.colour,
+                offset: piece.offset as u64,
+                body: piece.bytes.clone(),
+                expanded_bytes: 0,
+            })
+        });
+        let snapshot = Kind::Snapshot(encoder.snapshot(&outgoing.snapshot));
+        self.messages = pieces.chain([snapshot]).collect();
     }
 
     /// `None` if it is idle.
     pub fn next(&mut self) -> Option<Bytes> {
-        if let Some(rest) = self.rest.take() {
-            return Some(rest);
-        }
-        let body = body_of(self.messages.front_mut()?);
+        (self.leaving.0.take())
+            .or_else(|| self.leaving.1.take())
+            .or_else(|| self.next_queued())
+    }
+
+    #[cold]
+    fn next_queued(&mut self) -> Option<Bytes> {
+        let mut kind = self.messages.pop_front()?;
+        let body = body_of(&mut kind);
         if let Some((compressor, (body, expanded_bytes))) = self.compressor.as_mut().zip(body) {
             *expanded_bytes = compressor.compress(body, &self.pace);
         }
-        let kind = self.messages.pop_front();
-        let mut parts = framing::encode(LinkMessage { kind });
+        let mut parts = framing::encode(LinkMessage { kind: Some(kind) });
         let head = parts.next();
-        self.rest = parts.next();
+        self.leaving.1 = parts.next();
         head
     }
 }

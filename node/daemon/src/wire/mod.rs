@@ -4,6 +4,7 @@ mod decode;
 mod encode;
 pub mod news;
 pub mod records;
+mod routine;
 
 pub use decode::Decoder;
 pub use encode::{Detail, Encoder};

@@ -42,7 +42,7 @@ pub struct Offer {
     /// A message's receipt is this plus its index.
     pub receipt_base: u64,
     pub delivery_count: u32,
-    /// With their headers.
+    /// With their headers, at most.
     payload_bytes: usize,
 }
 
@@ -161,6 +161,10 @@ impl Consumer {
         let Some(batch) = Batch::first(bytes) else {
             return true;
         };
+        if self.can_take_whole(entry, commit) {
+            self.take_whole(entry, bytes, commit, counters);
+            return true;
+        }
         let (share_bytes, receipt_base) = (entry.share_bytes(), entry.receipt_base());
         let due = (self.ack_timeout).map_or(Time::MAX, |timeout| now + timeout);
         let messages = batch
@@ -219,6 +223,46 @@ impl Consumer {
             }
         }
         true
+    }
+
+    /// Whether nothing has to be decided message by message, as is usual.
+    fn can_take_whole(&self, entry: &Entry, commit: u64) -> bool {
+        let count = entry.record.messages;
+        entry.holders.is_empty()
+            && self.ack_timeout.is_none()
+            && self.has_room(commit)
+            && count as u64 <= self.remaining
+            && self.unacked + count <= self.max_unacked
+            && self.unacked_bytes + entry.record.size_bytes <= MAX_UNACKED_BYTES
+    }
+
+    fn take_whole(
+        &mut self,
+        entry: &mut Entry,
+        bytes: &Bytes,
+        commit: u64,
+        counters: &mut Counters,
+    ) {
+        let count = entry.record.messages;
+        entry.holders = vec![self.id; count];
+        if self.auto_ack {
+            (0..count).for_each(|index| entry.end(index, Ending::Acknowledged));
+            counters.messages_acked += count as u64;
+        } else {
+            self.unacked += count;
+            self.unacked_bytes += count * entry.share_bytes();
+        }
+        self.remaining -= count as u64;
+        let offer = Offer {
+            batch: bytes.clone(),
+            indices: 0..count,
+            receipt_base: entry.receipt_base(),
+            delivery_count: 1,
+            payload_bytes: bytes.len(),
+        };
+        let response = self.open_response(commit);
+        response.size_bytes += offer.response_bytes();
+        response.offers.push(offer);
     }
 
     fn open_response(&mut self, commit: u64) -> &mut Response {

@@ -90,6 +90,11 @@ impl Entry {
         self.record.size_bytes / self.record.messages
     }
 
+    /// Mostly it has none, and a search without an early end is the quicker.
+    pub fn has_doomed(&self) -> bool {
+        (self.holders.iter()).fold(false, |found, &it| found | is_doomed(it))
+    }
+
     pub fn receipt_base(&self) -> u64 {
         self.record.key.id << INDEX_BITS
     }
@@ -131,8 +136,7 @@ impl Entry {
         });
         let offered = self.holders.len() as u32;
         let mut record = Vec::from_iter(offered.to_le_bytes().into_iter().chain(bits));
-        let has_doomed = || self.holders.iter().copied().any(is_doomed);
-        if self.confirmation.is_some() || !self.redeliveries.is_empty() || has_doomed() {
+        if self.confirmation.is_some() || !self.redeliveries.is_empty() || self.has_doomed() {
             record.push(self.ending as u8);
             for (index, &holder) in self.holders.iter().enumerate() {
                 let doom =

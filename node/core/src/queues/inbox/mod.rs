@@ -16,7 +16,7 @@ use crate::Time;
 use crate::batch::{self, Batch};
 use crate::journal::{Journal, Key, Record, kind};
 use consumer::Consumer;
-use entry::{DONE, Entry, INDEX_BITS, is_doomed};
+use entry::{DONE, Entry, INDEX_BITS};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
@@ -100,13 +100,17 @@ impl Inbox {
                 continue;
             };
             let share_bytes = entry.share_bytes();
+            let (mut latest, mut consumer) = (DONE, None);
             for receipt in run {
                 let index = *receipt as usize % batch::MAX_MESSAGES;
                 let holder = entry.holders.get_mut(index);
                 let Some(holder) = holder.filter(|holder| **holder != DONE) else {
                     continue;
                 };
-                if let Some(consumer) = self.consumers.get_mut(holder) {
+                if *holder != latest {
+                    (latest, consumer) = (*holder, self.consumers.get_mut(holder));
+                }
+                if let Some(consumer) = &mut consumer {
                     consumer.release(share_bytes);
                 }
                 entry.end(index, Ending::Acknowledged);
@@ -136,7 +140,7 @@ impl Inbox {
         let Some(entry) = self.entries.get(&id) else {
             return;
         };
-        match entry.holders.iter().copied().any(is_doomed) {
+        match entry.has_doomed() {
             true => self.doomed.insert(id),
             false => self.doomed.remove(&id),
         };

@@ -12,7 +12,7 @@ use hyper::body::Frame;
 use snaptree_core::{CallId, Numbering, Outcome, Requests, Verdict};
 use snaptree_proto::codec::Undecoded;
 use snaptree_proto::framing::{self, Inbound, PREFIX_BYTES};
-use snaptree_proto::sending::{Submission, read_batch};
+use snaptree_proto::sending::{Submission, read_batch, read_plain_batch};
 use snaptree_proto::v1::SendResponse;
 use std::io::Read;
 use tokio::sync::{mpsc, oneshot};
@@ -32,6 +32,20 @@ struct Place<'a>(&'a Handle, CallId);
 impl Drop for Place<'_> {
     fn drop(&mut self) {
         self.0.change(|shell| shell.core.withdraw(self.1));
+    }
+}
+
+/// A stream's latest producer, whose name need not be hashed again.
+#[derive(Default)]
+struct Latest(Option<(String, Numbering)>);
+
+impl Latest {
+    fn numbering(&mut self, producer: &str, sequence: u64) -> Numbering {
+        self.0.take_if(|(name, _)| name != producer);
+        let new = || (producer.to_owned(), Numbering::new(producer.as_bytes(), 0));
+        let mut numbering = self.0.get_or_insert_with(new).1;
+        numbering.sequence = sequence;
+        numbering
     }
 }
 
@@ -66,16 +80,24 @@ fn index(bytes: &Bytes, submissions: &[Submission], rights: &Rights) -> Result<R
     Ok(Requests::copied(&Vec::from_iter(requests)))
 }
 
-fn index_batch(bytes: &Bytes, rights: &Rights) -> Result<Requests, Status> {
-    let batch = read_batch(bytes)?;
-    let mut requests = index(bytes, &batch.requests, rights)?;
-    requests.numbering = match batch.producer.len() {
-        0 if batch.sequence > 0 => Err("a `sequence` needs a `producer`".to_owned()),
+fn index_batch(bytes: &Bytes, rights: &Rights, latest: &mut Latest) -> Result<Requests, Status> {
+    let plain = read_plain_batch(bytes).filter(|it| rights.check_send(it.channel).is_ok());
+    let (mut requests, producer, sequence) = match plain {
+        Some(batch) => {
+            let address = [batch.destination, batch.channel].map(str::as_bytes);
+            let requests = Requests::plain(bytes.clone(), address, &batch.requests);
+            (requests, batch.producer, batch.sequence)
+        }
+        None => {
+            let batch = read_batch(bytes)?;
+            let requests = index(bytes, &batch.requests, rights)?;
+            (requests, batch.producer, batch.sequence)
+        }
+    };
+    requests.numbering = match producer.len() {
+        0 if sequence > 0 => Err("a `sequence` needs a `producer`".to_owned()),
         0 => Ok(None),
-        1..=MAX_PRODUCER_BYTES => Ok(Some(Numbering::new(
-            batch.producer.as_bytes(),
-            batch.sequence,
-        ))),
+        1..=MAX_PRODUCER_BYTES => Ok(Some(latest.numbering(producer, sequence))),
         size => Err(format!(
             "the producer has {size} bytes; the most is {MAX_PRODUCER_BYTES}"
         )),
@@ -176,6 +198,7 @@ impl Service {
         rights: &Rights,
         replies: &mpsc::Sender<Reply>,
     ) -> Result<(), Status> {
+        let mut latest = Latest::default();
         loop {
             let slot = replies.reserve().await.map_err(|_| stopping())?;
             let Some(batch) = batches.bytes().await? else {
@@ -186,7 +209,7 @@ impl Service {
                 true => expand(&batch, batches.max_message_bytes)?,
                 false => batch,
             };
-            let requests = index_batch(&batch, rights)?;
+            let requests = index_batch(&batch, rights, &mut latest)?;
             let _held = [
                 account.take_over(PREFIX_BYTES + sent_bytes),
                 account.charge(requests.index_bytes() + batch.len().saturating_sub(sent_bytes)),
