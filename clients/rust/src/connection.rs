@@ -1,19 +1,22 @@
 //! The gRPC calls, and the pauses between attempts.
 
-use crate::{ConnectOptions, Error};
+use crate::{ConnectOptions, Error, lock};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use http_body::Frame;
 use http_body_util::StreamBody;
 use snaptree_proto::{
     codec::{Codec, Undecoded},
-    framing,
+    framing::{self, Inbound},
     sending::Answers,
     v1::{ReceiveRequest, messaging_client::MessagingClient},
 };
-use std::time::Duration;
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 use tonic::{
-    Request, Status, Streaming,
+    Code, Request, Status, Streaming,
     body::Body,
     client::Grpc,
     codegen::http::{self, uri::PathAndQuery},
@@ -111,12 +114,43 @@ impl Connection {
         Ok(call.await?.into_inner())
     }
 
-    pub async fn receive(&self, request: ReceiveRequest) -> Result<Streaming<Undecoded>, Status> {
-        let mut grpc = Grpc::new(self.0.clone()).max_decoding_message_size(MAX_REPLY_BYTES);
+    /// tonic would copy each response, so their body is taken from it.
+    pub async fn receive(&self, request: ReceiveRequest) -> Result<Responses, Status> {
+        let taken = Arc::new(Mutex::new(None));
+        let slot = taken.clone();
+        let transport = (self.0.clone()).map_response(move |response| {
+            let mut response = response.map(Body::new);
+            if response.status().is_success() {
+                *lock(&slot) = Some(std::mem::take(response.body_mut()));
+            }
+            response
+        });
+        let mut grpc = Grpc::new(transport);
         grpc.ready().await.map_err(unavailable)?;
         let path = PathAndQuery::from_static("/snaptree.v1.Messaging/Receive");
         let call = grpc.server_streaming(Request::new(request), path, Codec::default());
-        Ok(call.await?.into_inner())
+        let mut refusal: Streaming<Undecoded> = call.await?.into_inner();
+        let body = lock(&taken).take();
+        match body {
+            Some(body) => Ok(Responses(Inbound::new(body, MAX_REPLY_BYTES))),
+            None => Err((refusal.message().await.err())
+                .unwrap_or_else(|| Status::unavailable("the answer is not gRPC"))),
+        }
+    }
+}
+
+/// Those of one `Receive`.
+pub(crate) struct Responses(Inbound);
+
+impl Responses {
+    pub async fn next(&mut self) -> Result<Option<Undecoded>, Status> {
+        match self.0.bytes().await {
+            // A stream that is cut inside a message is broken, and another may do better.
+            Err(status) if status.code() == Code::InvalidArgument => {
+                Err(Status::unavailable(status.message()))
+            }
+            other => Ok(other?.map(Undecoded)),
+        }
     }
 }
 

@@ -1,13 +1,17 @@
 //! Takes a channel's messages, through any break of the connection.
 
 use crate::{
-    Client, Error, Message, ReceiveOptions, connection::BackOff, error::is_transient,
-    message::Origin, options::milliseconds, outbox::Outbox, settler::Settler,
+    Client, Error, Message, ReceiveOptions,
+    connection::{BackOff, Responses},
+    error::is_transient,
+    message::Origin,
+    options::milliseconds,
+    outbox::Outbox,
+    settler::Settler,
 };
 use futures_util::{Stream, stream};
 use snaptree_proto::{codec::Undecoded, v1::ReceiveRequest};
 use std::{collections::VecDeque, sync::Arc};
-use tonic::Streaming;
 
 /// A message that it has acknowledged is not handed to it again after a reconnection.
 ///
@@ -17,9 +21,11 @@ pub struct Consumer {
     outbox: Arc<Outbox>,
     settler: Arc<Settler>,
     options: ReceiveOptions,
-    stream: Option<Streaming<Undecoded>>,
+    stream: Option<Responses>,
     generation: u64,
     arrived: VecDeque<Message>,
+    /// Whether any of those may have been.
+    has_redelivered: bool,
     /// Of the latest response. The next is likely to have as many.
     last_count: usize,
     handed: u64,
@@ -46,6 +52,7 @@ impl Consumer {
             stream: None,
             generation: 0,
             arrived: VecDeque::new(),
+            has_redelivered: false,
             last_count: 0,
             handed: 0,
             _client: client,
@@ -69,7 +76,9 @@ impl Consumer {
     pub async fn next_batch(&mut self) -> Result<Vec<Message>, Error> {
         loop {
             let mut batch = Vec::from(std::mem::take(&mut self.arrived));
-            batch.retain(|it| self.is_new(it));
+            if std::mem::take(&mut self.has_redelivered) {
+                batch.retain(|it| self.is_new(it));
+            }
             self.handed += batch.len() as u64;
             if !batch.is_empty() || !self.fill().await? {
                 return Ok(batch);
@@ -117,7 +126,7 @@ impl Consumer {
         loop {
             let failure = match &mut self.stream {
                 None => self.subscribe().await.err(),
-                Some(stream) => match stream.message().await {
+                Some(stream) => match stream.next().await {
                     Ok(Some(response)) => return self.read(&response).map(|()| true),
                     ended => {
                         (self.stream, self.generation) = (None, self.settler.begin_generation());
@@ -159,6 +168,7 @@ impl Consumer {
         Ok(())
     }
 
+    #[inline(never)]
     fn read(&mut self, response: &Undecoded) -> Result<(), Error> {
         let mut latest = None::<(&str, Arc<Origin>)>;
         self.arrived.reserve(self.last_count);
@@ -179,6 +189,7 @@ impl Consumer {
             for (name, value) in particulars.headers {
                 headers.insert(name.to_owned(), value.to_owned());
             }
+            self.has_redelivered |= message.redelivered;
             self.arrived.push_back(Message {
                 id: message.id,
                 payload: response.0.slice_ref(message.payload),

@@ -15,7 +15,10 @@ use snaptree_proto::{
     v1::SendResult,
 };
 use std::{collections::VecDeque, mem::take, sync::Arc, time::Duration};
-use tokio::{sync::mpsc, time::sleep};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep},
+};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Code, Status, Streaming};
 
@@ -35,6 +38,8 @@ struct Batch {
     needs_new_node: bool,
     answer: Answer,
     sequence: Option<u64>,
+    /// When it was first sent.
+    since: Instant,
     /// The node may have taken some of it at an earlier attempt.
     is_in_doubt: bool,
 }
@@ -77,6 +82,7 @@ impl Lane {
         let _place = outbox.streams.acquire().await;
         while let Err(status) = self.converse().await {
             let sent = take(&mut self.sent);
+            lock(&self.line.state).note_answer(0, None);
             if is_transient(status.code()) {
                 self.unanswered
                     .iter_mut()
@@ -158,6 +164,7 @@ impl Lane {
             needs_new_node: draft.needs_new_node,
             answer: draft.answer,
             sequence: None,
+            since: Instant::now(),
             is_in_doubt: false,
         });
         batch
@@ -209,6 +216,7 @@ impl Lane {
         if let Some(refusal) = passing.filter(|_| batch.is_keyed || batch.sequence.is_some()) {
             return Err(Status::unavailable(&refusal.error));
         }
+        lock(&self.line.state).note_answer(batch.requests.len(), Some(batch.since.elapsed()));
         (self.sent, self.back_off) = (self.sent - 1, BackOff::default());
         self.settle_first(Ok(results));
         Ok(())

@@ -41,6 +41,14 @@ impl Message {
         self.settle(Verdict::Acknowledged);
     }
 
+    /// The same for many, as [`next_batch`](crate::Consumer::next_batch) gives them.
+    pub fn ack_all(messages: &[Self]) {
+        for run in messages.chunk_by(|one, next| Arc::ptr_eq(&one.origin, &next.origin)) {
+            let (receipts, origin) = (run.iter().map(|it| it.receipt), &run[0].origin);
+            (origin.settler).add(receipts, Verdict::Acknowledged, origin.generation);
+        }
+    }
+
     /// Has it offered again after `delay`, which is at most a day.
     pub fn reject(&self, delay: Duration) {
         self.settle(Verdict::RetryAfterMs(
@@ -61,7 +69,11 @@ impl Message {
     }
 
     fn settle(&self, verdict: Verdict) {
-        (self.origin.settler).add(self.receipt, verdict, self.origin.generation);
+        (self.origin.settler).add(
+            std::iter::once(self.receipt),
+            verdict,
+            self.origin.generation,
+        );
     }
 }
 

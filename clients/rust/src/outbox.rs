@@ -9,6 +9,7 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
+    time::Duration,
 };
 use tokio::sync::{Notify, Semaphore, SetOnce};
 use tokio_util::sync::CancellationToken;
@@ -17,10 +18,14 @@ use tonic::Status;
 /// Each of these may be passed by one message.
 const MAX_LINE_BYTES: usize = 4 << 20;
 const MAX_TOTAL_BYTES: usize = 64 << 20;
+/// A break has a whole batch sent again, so they are large only while the node answers them soon.
+/// Larger ones make fuller frames, and so less work at every hop.
 const BATCH_BYTES: usize = 256 << 10;
+const QUICK_BATCH_BYTES: usize = 1000 << 10;
+const QUICK: Duration = Duration::from_millis(50);
 /// Room for a batch's own fields, unless its names are long.
 const FIELDS_BYTES: usize = 128;
-const BATCH_MESSAGES: usize = 4096;
+const BATCH_MESSAGES: usize = 8192;
 /// A node takes 256 calls on a connection. The rest are for consumers.
 const MAX_STREAMS: usize = 192;
 
@@ -69,6 +74,22 @@ pub(crate) struct LineState {
     latest_bytes: usize,
     latest: Option<Answer>,
     has_task: bool,
+    is_quick: bool,
+}
+
+impl LineState {
+    /// `took` is `None` if the stream has broken. A small batch is quick on any line.
+    pub fn note_answer(&mut self, bytes: usize, took: Option<Duration>) {
+        let was_quick = took.is_some_and(|took| took < QUICK);
+        self.is_quick = was_quick && (self.is_quick || bytes >= BATCH_BYTES / 2);
+    }
+
+    fn batch_bytes(&self) -> usize {
+        match self.is_quick {
+            true => QUICK_BATCH_BYTES,
+            false => BATCH_BYTES,
+        }
+    }
 }
 
 pub(crate) struct Outbox {
@@ -107,6 +128,12 @@ impl Ticket {
     }
 }
 
+/// What a batch counts for in the total, which all threads share and so should seldom change.
+fn in_steps(bytes: usize) -> usize {
+    bytes.next_multiple_of(1 << 10)
+}
+
+#[inline]
 fn refusal(result: &SendResult) -> Option<Error> {
     (result.code != 0).then(|| Status::new(result.code.into(), &result.error).into())
 }
@@ -180,9 +207,10 @@ impl Outbox {
         if state.bytes >= MAX_LINE_BYTES || self.bytes.load(Relaxed) >= MAX_TOTAL_BYTES {
             return None;
         }
+        let most_bytes = state.batch_bytes();
         let fits = |it: &Draft| {
             it.count < BATCH_MESSAGES
-                && it.requests.len() + payload.len() < BATCH_BYTES
+                && it.requests.len() + payload.len() < most_bytes
                 && it.needs_new_node == route.needs_new_node
         };
         if !state.drafts.back().is_some_and(fits) {
@@ -190,7 +218,7 @@ impl Outbox {
                 return None;
             }
             let draft = Draft {
-                requests: Vec::with_capacity(state.latest_bytes.min(BATCH_BYTES) + FIELDS_BYTES),
+                requests: Vec::with_capacity(state.latest_bytes.min(most_bytes) + FIELDS_BYTES),
                 needs_new_node: route.needs_new_node,
                 ..Draft::default()
             };
@@ -205,7 +233,10 @@ impl Outbox {
         let before = draft.requests.len();
         route.extras.put_request(&mut draft.requests, payload, key);
         state.bytes += draft.requests.len() - before;
-        self.bytes.fetch_add(draft.requests.len() - before, Relaxed);
+        let growth = in_steps(draft.requests.len()) - in_steps(before);
+        if growth > 0 {
+            self.bytes.fetch_add(growth, Relaxed);
+        }
         state.latest_bytes = draft.requests.len();
         draft.count += 1;
         draft.keyed += usize::from(!key.is_empty());
@@ -233,7 +264,7 @@ impl Outbox {
         // Nothing else sets it.
         let _ = answer.set(results);
         lock(&line.state).bytes -= bytes;
-        self.bytes.fetch_sub(bytes, Relaxed);
+        self.bytes.fetch_sub(in_steps(bytes), Relaxed);
         self.freed.notify_waiters();
     }
 
@@ -259,5 +290,29 @@ impl Outbox {
             answer.wait().await;
         }
         lock(&self.error).take().map_or(Ok(()), Err)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn batches_are_large_only_while_the_line_proves_quick() {
+        let mut state = LineState::default();
+        let answers = [
+            (100, Some(1)),
+            (BATCH_BYTES, Some(2000)),
+            (BATCH_BYTES, Some(5)),
+            (100, Some(1)),
+            (100, Some(2000)),
+            (BATCH_BYTES, Some(5)),
+            (0, None),
+        ];
+        let are_large = answers.map(|(bytes, took_ms)| {
+            state.note_answer(bytes, took_ms.map(Duration::from_millis));
+            state.batch_bytes() > BATCH_BYTES
+        });
+        assert_eq!(are_large, [false, false, true, true, false, true, false]);
     }
 }

@@ -49,19 +49,24 @@ pub(crate) struct Settler {
 }
 
 impl Settler {
-    /// `generation` is that of the stream which brought the message.
-    pub fn add(&self, receipt: u64, verdict: Verdict, generation: u64) {
+    /// `generation` is that of the stream which brought the messages.
+    pub fn add(
+        &self,
+        receipts: impl ExactSizeIterator<Item = u64> + Clone,
+        verdict: Verdict,
+        generation: u64,
+    ) {
         let state = &mut *lock(&self.state);
         if state.acknowledged.is_empty() && state.rejected.is_empty() {
             self.stirred.notify_one();
         }
-        state.count += 1;
+        state.count += receipts.len() as u64;
         match verdict {
-            Verdict::Acknowledged => state.acknowledged.push(receipt),
-            _ => return state.rejected.entry(verdict).or_default().push(receipt),
+            Verdict::Acknowledged => state.acknowledged.extend(receipts.clone()),
+            _ => return state.rejected.entry(verdict).or_default().extend(receipts),
         }
         if generation != state.generation {
-            state.in_doubt.insert(receipt);
+            state.in_doubt.extend(receipts);
         }
     }
 

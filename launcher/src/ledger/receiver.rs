@@ -26,7 +26,7 @@ pub async fn receive(
         // duplicate, whatever its flag says.
         ledger.enter(node.name(), &received, |_| false);
         observe(&received);
-        batch.iter().for_each(Message::ack);
+        Message::ack_all(&batch);
     }
     // The node may be down, and the channel is purged in the end.
     let _ = tokio::time::timeout(LAST_ACK_PATIENCE, consumer.flush()).await;
