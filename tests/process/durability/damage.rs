@@ -11,7 +11,7 @@ use snaptree_daemon::config::StorageMode;
 use snaptree_proto::v1::QueueKind;
 use std::{
     collections::BTreeMap,
-    ffi::OsString,
+    ffi::{OsStr, OsString},
     fs,
     path::{Path, PathBuf},
 };
@@ -162,7 +162,12 @@ async fn after_a_store_is_lost_cut_overwritten_or_old_every_new_message_arrives_
             true,
         ),
         (
-            |files, _| files.retain(|name, _| name != "store.db-wal"),
+            // Killed during a checkpoint, a node has all its commits in the database, and its log
+            // is no loss. The earlier copy of the database surely lacks some.
+            |files, mut old| {
+                files.retain(|name, _| name != "store.db-wal");
+                files.extend(old.remove_entry(OsStr::new("store.db")));
+            },
             true,
         ),
     ];
