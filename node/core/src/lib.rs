@@ -37,6 +37,7 @@ mod recovery;
 mod resend;
 mod roster;
 mod settings;
+mod small_map;
 mod status;
 #[cfg(test)]
 mod tests;

@@ -1,9 +1,10 @@
-//! What the simulator's runs do not reach: damaged stores, and time that really passes.
+//! What the simulator's runs do not reach: damaged stores, time that really passes, and the order
+//! of effects.
 
 use crate::batch::Header;
 use crate::*;
-use snaptree_protocol::link::Session;
-use snaptree_protocol::{Advert, Identity, NodeId, NodeSet, View};
+use snaptree_protocol::link::{Session, Update};
+use snaptree_protocol::{Advert, Frame, Identity, NodeId, NodeSet, View};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -60,6 +61,18 @@ fn connect(core: &mut Core) -> Opened {
         introduction: core.introduction("b"),
     };
     core.admit("b", remote, None).unwrap()
+}
+
+fn released_snapshot(update: Update) -> Snapshot {
+    Snapshot {
+        update,
+        body_offset: 0,
+        notice: None,
+        news: None,
+        lineage: None,
+        is_stalled: false,
+        signs: Signs::default(),
+    }
 }
 
 fn orphan() -> (Key, Record) {
@@ -210,16 +223,10 @@ fn what_was_read_for_a_destination_is_kept_while_that_is_full() {
             },
             reachable: b,
         };
-        let snapshot = Snapshot {
-            update: session.encode(&View::default(), &advert),
-            body_offset: 0,
-            notice: None,
-            news: None,
-            lineage: None,
-            is_stalled: false,
-            signs: Signs::default(),
-        };
-        core.observe(opened, snapshot);
+        core.observe(
+            opened,
+            released_snapshot(session.encode(&View::default(), &advert)),
+        );
         turn(core).iter().any(|it| matches!(it, Effect::Fetch(_)))
     };
     assert!(hear(&mut core, false));
@@ -228,4 +235,38 @@ fn what_was_read_for_a_destination_is_kept_while_that_is_full() {
     assert!(!hear(&mut core, true));
     assert!(!hear(&mut core, false));
     assert_eq!(core.node().frames().count(), 1);
+}
+
+#[test]
+fn a_consumer_hears_before_the_neighbour_does_unless_that_sends_bulk() {
+    for (payload_bytes, expected) in [(1, ["offer", "reply"]), (20_000, ["reply", "offer"])] {
+        let mut core = started(&[]);
+        let opened = connect(&mut core);
+        core.subscribe(&Subscription::default());
+        let header = Header {
+            destination: "a",
+            source: "b",
+            channel: "",
+            first_id: 1,
+        };
+        let view = View {
+            output: Some(Frame {
+                destination: NodeId(0),
+                colour: 3,
+                body: header.encode(&[&vec![0; payload_bytes]]),
+            }),
+            ..View::default()
+        };
+        let update = Session::default().encode(&view, &Advert::default());
+        core.observe(opened, released_snapshot(update));
+        turn(&mut core);
+        core.committed(Ok(()));
+        let effects = std::iter::from_fn(|| core.poll_effect());
+        let writes = effects.filter_map(|effect| match effect {
+            Effect::Offer(_) => Some("offer"),
+            Effect::Transmit(_) => Some("reply"),
+            _ => None,
+        });
+        assert_eq!(Vec::from_iter(writes), expected);
+    }
 }

@@ -227,7 +227,7 @@ impl Core {
         let view = |link| (link, self.node.snapshot(link));
         let mut views = Vec::from_iter(changed.into_iter().map(view));
         if flaw::is_on(Flaw::RevealBeforeCommit) {
-            self.publish(std::mem::take(&mut views));
+            (views.drain(..)).for_each(|(link, view)| self.publish(link, view));
         }
         self.commits.begun += 1;
         self.commits.is_due = false;
@@ -276,12 +276,16 @@ impl Core {
         } else if let Some(trouble) = &mut commits.trouble {
             trouble.stops_rules = false;
         }
-        // A frame's next hop is what its receiver waits for, so frames go before replies.
-        self.publish(commit.views);
+        // Each write wakes another process, so what moves a message on goes before mere replies.
+        let mut views = commit.views.into_iter().peekable();
+        while let Some((link, view)) = views.next_if(|(link, _)| self.is_awaited(*link)) {
+            self.publish(link, view);
+        }
         let (stored, effects) = (self.commits.stored, &mut self.effects);
         (self.queues.inbox).reveal(stored, |id| effects.push_back(Effect::Offer(id)));
+        views.for_each(|(link, view)| self.publish(link, view));
         while let Some((_, id)) = self.commits.waiters.pop_front_if(|it| it.0 <= stored) {
-            effects.push_back(Effect::Stored(id, Ok(())));
+            self.effects.push_back(Effect::Stored(id, Ok(())));
         }
         self.queue_staged(commit.staged);
         self.answer_senders();

@@ -6,6 +6,7 @@
 use super::outcomes::{Refusal, Verdict};
 use crate::batch::take_array;
 use crate::journal::{Journal, Key, Record, kind};
+use crate::small_map::SmallMap;
 use bytes::BufMut;
 use ring::digest::{SHA256, digest};
 use snaptree_protocol::flaw::{self, Flaw};
@@ -20,7 +21,7 @@ const REFUSED: u64 = 0;
 /// Half of the SHA-256 of its name.
 type Name = u128;
 /// What each producer that a commit changes was before it.
-pub(super) type Undo = BTreeMap<Name, Option<Producer>>;
+pub(super) type Undo = SmallMap<Name, Option<Producer>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Numbering {
@@ -120,9 +121,9 @@ impl Producers {
         let all = self.all.iter().filter(|_| self.all.len() >= MAX_PRODUCERS);
         if let Some(name) = all.min_by_key(|it| it.1.used_at).map(|it| *it.0) {
             let evicted = self.all.remove(&name);
-            undo.entry(name).or_insert(evicted);
+            undo.get_or_insert_with(name, || evicted);
         }
-        undo.entry(numbering.name).or_insert(None);
+        undo.get_or_insert_with(numbering.name, || None);
         let producer = Producer {
             key: journal.new_key(kind::PRODUCER),
             used_at: 0,
@@ -135,10 +136,10 @@ impl Producers {
 
     /// For the length of one call.
     pub(super) fn take_out(&mut self, numbering: Numbering, undo: &mut Undo) -> Option<Producer> {
-        let producer = self.all.remove(&numbering.name)?;
-        undo.entry(numbering.name)
-            .or_insert_with(|| Some(producer.clone()));
-        Some(producer)
+        let slot = self.all.get_mut(&numbering.name)?;
+        undo.get_or_insert_with(numbering.name, || Some(slot.clone()));
+        let runs = std::mem::take(&mut slot.runs);
+        Some(Producer { runs, ..*slot })
     }
 
     pub(super) fn put_back(&mut self, numbering: Numbering, mut producer: Producer) {
@@ -165,9 +166,8 @@ impl Producers {
     }
 
     /// The latest commit first. The next one mends whatever of a failed one has landed.
-    pub(super) fn undo(&mut self, undo: Undo, journal: &mut Journal) {
-        for (name, before) in undo
-            .into_iter()
+    pub(super) fn undo(&mut self, mut undo: Undo, journal: &mut Journal) {
+        for (name, before) in std::iter::from_fn(|| undo.pop_first())
             .filter(|_| !flaw::is_on(Flaw::SequenceOutlivesFailure))
         {
             (self.all.remove(&name).into_iter()).for_each(|it| journal.delete(it.key));
@@ -210,10 +210,11 @@ mod tests {
 
     #[test]
     fn the_longest_silent_is_forgotten_and_comes_back_if_that_commit_fails() {
-        let (mut producers, mut journal, mut undo) = (Producers::default(), journal(), Undo::new());
+        let (mut producers, mut journal, mut undo) =
+            (Producers::default(), journal(), Undo::default());
         (0..MAX_PRODUCERS)
-            .for_each(|it| producers.register(named(it), &mut Undo::new(), &mut journal));
-        let first = producers.take_out(named(0), &mut Undo::new()).unwrap();
+            .for_each(|it| producers.register(named(it), &mut Undo::default(), &mut journal));
+        let first = producers.take_out(named(0), &mut Undo::default()).unwrap();
         producers.put_back(named(0), first);
         producers.register(named(MAX_PRODUCERS), &mut undo, &mut journal);
         let known = |it: &Producers| {
@@ -230,8 +231,8 @@ mod tests {
     #[test]
     fn a_refusal_that_is_too_old_to_place_is_not_guessed_at() {
         let mut producers = Producers::default();
-        producers.register(named(0), &mut Undo::new(), &mut journal());
-        let mut producer = producers.take_out(named(0), &mut Undo::new()).unwrap();
+        producers.register(named(0), &mut Undo::default(), &mut journal());
+        let mut producer = producers.take_out(named(0), &mut Undo::default()).unwrap();
         producer.use_up(1, 1, &Verdict::Refused(Refusal::KeyTooLong(300)));
         assert_eq!(
             producer.recall(1),

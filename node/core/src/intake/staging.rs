@@ -12,10 +12,10 @@ use crate::batch::{
 };
 use crate::journal::{Key, RECORD_OVERHEAD_BYTES, Record, kind};
 use crate::queues::{Claim, Class, Origin, Queues};
+use crate::small_map::SmallMap;
 use bytes::Bytes;
 use snaptree_protocol::NodeId;
 use snaptree_protocol::flaw::{self, Flaw};
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// How many unknown names one call is told of, and how much of each.
@@ -29,6 +29,7 @@ pub const MAX_TTL_MS: u64 = 3650 * 24 * 3_600_000;
 #[derive(Clone, Default)]
 pub struct Staged {
     batches: Vec<(Claim, Key, Bytes)>,
+    payload_bytes: usize,
     keys: Vec<NewKey>,
     keys_record: Option<Key>,
     producers: Undo,
@@ -134,7 +135,7 @@ impl Staging {
         }
         let mut producer =
             numbering.and_then(|it| self.producers.take_out(it, &mut self.staged.producers));
-        let (mut drafts, mut unknown_names) = (BTreeMap::new(), Vec::new());
+        let (mut drafts, mut unknown_names) = (SmallMap::default(), Vec::new());
         let (mut last, mut full) = (None, None);
         while let Some(request) = requests.get(outcomes.count) {
             let number = numbering.map(|it| it.sequence.saturating_add(outcomes.count as u64));
@@ -163,7 +164,7 @@ impl Staging {
                 Err(verdict) => verdict,
                 Ok((destination, key)) => {
                     let new = |queues: &Queues| Draft::new(request, destination, terms, queues);
-                    let draft = drafts.entry(destination).or_insert_with(|| new(queues));
+                    let draft = drafts.get_or_insert_with(destination, || new(queues));
                     if !is_same_bytes(draft.channel, request.channel)
                         || draft.claim.class.is_urgent != request.is_urgent
                     {
@@ -193,7 +194,7 @@ impl Staging {
         if let (Some(numbering), Some(producer)) = (numbering, producer) {
             self.producers.put_back(numbering, producer);
         }
-        for mut draft in drafts.into_values() {
+        while let Some((_, mut draft)) = drafts.pop_first() {
             self.stage(&mut draft, queues);
         }
         full
@@ -301,7 +302,7 @@ impl Staging {
         {
             self.next_message_id -= (batch::MAX_MESSAGES - draft.payloads.len()) as u64;
         }
-        draft.payloads.clear();
+        self.staged.payload_bytes += draft.payloads.drain(..).map(<[u8]>::len).sum::<usize>();
         draft.details.headers.clear();
         draft.size_bytes = 0;
         let key = queues
@@ -321,11 +322,11 @@ impl Staging {
         (self.keys).confirm(staged.keys, staged.keys_record, |spent| {
             queues.journal.delete(spent);
         });
+        queues.counters.bytes_accepted += staged.payload_bytes as u64;
         for (claim, key, bytes) in staged.batches {
             (queues.reserved).subtract(claim, bytes.len() + RECORD_OVERHEAD_BYTES);
             if let Some(batch) = Batch::first(&bytes) {
                 queues.counters.messages_accepted += batch.count as u64;
-                queues.counters.bytes_accepted += batch.payload_bytes() as u64;
                 queues.enqueue(claim.destination, key, &batch, claim.origin);
             }
             queues.journal.cache.insert(key.id, bytes);

@@ -105,7 +105,7 @@ impl Core {
         if news.is_some() != self.knows_changes(link) {
             return Err("a snapshot is not of the release that the greeting named".to_owned());
         }
-        if let Some(news) = news.as_ref().filter(|it| !it.entries.is_empty()) {
+        if let Some(news) = &news {
             self.merge(&news.entries, Some(link))?;
         }
         // An entry may have shut the neighbour out.
@@ -220,10 +220,15 @@ impl Core {
         }
     }
 
-    /// Those with a frame to pass on come first.
+    /// Whether a message waits for the link's next snapshot: one in its OUT, or more of a flood.
+    pub(crate) fn is_awaited(&self, link: LinkId) -> bool {
+        self.node.state.links[link].output.is_some() || self.ports[link].bulk_beats > 0
+    }
+
+    /// Those that are awaited come first.
     pub(crate) fn take_changed_links(&mut self) -> Vec<LinkId> {
         let mut changed = std::mem::take(&mut self.changed);
-        changed.sort_by_key(|&link| self.node.state.links[link].output.is_none());
+        changed.sort_by_key(|&link| !self.is_awaited(link));
         (changed.iter()).for_each(|&link| self.ports[link].is_changed = false);
         changed
     }
@@ -247,17 +252,15 @@ impl Core {
             || (is_leaving && differs())
     }
 
-    /// These states of their links have been stored.
-    pub(crate) fn publish(&mut self, views: Vec<(LinkId, View)>) {
-        for (link, view) in views {
-            if self.is_news(link, &view) {
-                self.send_soon(link, |connection| connection.owes_view = false);
-            }
-            let port = &mut self.ports[link];
-            // An ask tells the other end that there is something new to read.
-            port.asking.is_due |= view.gist() != port.published.gist();
-            port.published = view;
+    /// This state of the link has been stored.
+    pub(crate) fn publish(&mut self, link: LinkId, view: View) {
+        if self.is_news(link, &view) {
+            self.send_soon(link, |connection| connection.owes_view = false);
         }
+        let port = &mut self.ports[link];
+        // An ask tells the other end that there is something new to read.
+        port.asking.is_due |= view.gist() != port.published.gist();
+        port.published = view;
     }
 
     /// Sends the heartbeats, and closes connections that are silent or that ignore this node.

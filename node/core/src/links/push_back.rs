@@ -115,20 +115,20 @@ impl Core {
         backlogs
     }
 
-    fn has_stops(&self) -> bool {
-        let (own, backlogs) = (&self.push_back.fullness.classes, &self.push_back.backlogs);
-        !(own.is_empty() && self.queues.stops.is_empty() && backlogs.is_empty())
-    }
-
-    fn stops_for(&self, link: LinkId) -> impl Iterator<Item = Stop> {
-        let own = self.push_back.fullness.classes.iter().map(|class| Stop {
+    fn stops_for(&self, link: LinkId) -> Stops {
+        let (full, heeded) = (&self.push_back.fullness.classes, &self.queues.stops);
+        let backlogs = &self.push_back.backlogs;
+        if full.is_empty() && heeded.is_empty() && backlogs.is_empty() {
+            return Stops::new();
+        }
+        let own = full.iter().map(|class| Stop {
             destination: self.node.identity().id,
             channel: Some(class.channel),
             includes_urgent: class.is_urgent,
         });
-        let behind = self.queues.stops.iter().filter(|it| it.channel.is_some());
+        let behind = heeded.iter().filter(|it| it.channel.is_some());
         // A link whose own frames have left may send again, so busy links cannot starve it.
-        let backlogs = self.push_back.backlogs.iter().filter(move |stop| {
+        let backlogs = backlogs.iter().filter(move |stop| {
             let mut lanes = self
                 .queues
                 .backlog_lanes(stop.destination, stop.includes_urgent);
@@ -138,17 +138,14 @@ impl Core {
             self.node.route(stop.destination) != Some(link)
                 || flaw::is_on(Flaw::PushBackGoesBothWays)
         });
-        own.chain(away).take(MAX_STOPS)
+        own.chain(away).take(MAX_STOPS).collect()
     }
 
     pub(super) fn notice(&self, link: LinkId) -> Notice {
         let (free_bytes, crowd) = (self.queues.free_parking_bytes(), self.push_back.crowd);
         let is_crowded = crowd >= CROWD && self.limits().parking_bytes > 0;
         Notice {
-            stops: match self.has_stops() {
-                true => self.stops_for(link).collect(),
-                false => Stops::new(),
-            },
+            stops: self.stops_for(link),
             has_room: free_bytes > 0,
             // Rounded, since each change has the neighbour look at all its buffers.
             frame_bytes: is_crowded.then(|| (free_bytes / (4 * crowd)).next_power_of_two()),
@@ -163,7 +160,8 @@ impl Core {
         }
         let mut advert = Cow::Borrowed(&self.node.routing.told[link]);
         if (self.ports[link].connection.as_ref()).is_some_and(|it| !it.remote.is_current) {
-            (self.stops_for(link)).for_each(|stop| advert.to_mut().full.insert(stop.destination));
+            (self.stops_for(link).iter())
+                .for_each(|stop| advert.to_mut().full.insert(stop.destination));
         }
         advert
     }

@@ -98,7 +98,7 @@ impl Queues {
         is_wanted: fn(&Waiting) -> bool,
     ) {
         let (lanes, room_bytes) = (self.lanes(queue), cargo.room_bytes());
-        if lanes.cost_bytes() == 0 {
+        if lanes.is_empty() {
             return;
         }
         let (only, may_bundle) = (cargo.destination, cargo.may_bundle);

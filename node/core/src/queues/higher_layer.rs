@@ -13,7 +13,7 @@ use snaptree_protocol::{Frame, HigherLayer, LinkId, NodeId, Queue, Sources};
 impl HigherLayer for Queues {
     /// Nothing while the oldest is on disk only: passing it over would starve it.
     fn oldest(&self, queue: Queue, wanted: impl Fn(NodeId) -> bool) -> Option<NodeId> {
-        let lanes = Some(self.lanes(queue)).filter(|it| it.cost_bytes() > 0)?;
+        let lanes = Some(self.lanes(queue)).filter(|it| !it.is_empty())?;
         let fronts = (lanes.destinations().filter(|&it| wanted(it)))
             .filter_map(|destination| Some((destination, lanes.next(destination, &self.stops)?)));
         let (destination, front) = fronts.min_by_key(|(_, front)| front.rank())?;

@@ -3,11 +3,12 @@
 use super::class::{Class, Origin, Stops};
 use super::sums::Sums;
 use crate::journal::{Key, RECORD_OVERHEAD_BYTES};
+use crate::small_map::SmallMap;
 use crate::{Time, batch::Batch};
 use itertools::Itertools;
 use snaptree_protocol::NodeId;
 use snaptree_protocol::flaw::{self, Flaw};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
 #[derive(Clone, Copy)]
 pub struct Waiting {
@@ -76,16 +77,16 @@ pub struct Lane {
 /// No lane is empty.
 #[derive(Clone, Default)]
 pub struct Lanes {
-    lanes: BTreeMap<NodeId, BTreeMap<Class, Lane>>,
+    lanes: SmallMap<NodeId, SmallMap<Class, Lane>>,
     by_destination: Sums<NodeId>,
     cost_bytes: usize,
 }
 
 impl Lanes {
     pub fn push(&mut self, destination: NodeId, waiting: Waiting) {
-        let lanes = self.lanes.entry(destination).or_default();
+        let lanes = (self.lanes).get_or_insert_with(destination, SmallMap::default);
         let (lane, cost_bytes) = (
-            lanes.entry(waiting.class).or_default(),
+            lanes.get_or_insert_with(waiting.class, Lane::default),
             waiting.cost_bytes(),
         );
         lane.waiting.push_back(waiting);
@@ -119,7 +120,11 @@ impl Lanes {
     }
 
     pub fn lanes(&self, destination: NodeId) -> impl Iterator<Item = (Class, &Lane)> {
-        let lanes = self.lanes.get(&destination).into_iter().flatten();
+        let lanes = self
+            .lanes
+            .get(&destination)
+            .into_iter()
+            .flat_map(SmallMap::iter);
         lanes.map(|(&class, lane)| (class, lane))
     }
 
@@ -170,6 +175,10 @@ impl Lanes {
         merged.map(|(_, entry)| entry)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.lanes.is_empty()
+    }
+
     pub fn cost_bytes(&self) -> usize {
         self.cost_bytes
     }
@@ -181,7 +190,7 @@ impl Lanes {
     /// Each lane's oldest first.
     pub fn iter(&self) -> impl Iterator<Item = (NodeId, Waiting)> {
         self.lanes.iter().flat_map(|(&destination, lanes)| {
-            let records = lanes.values().flat_map(|lane| &lane.waiting);
+            let records = lanes.iter().flat_map(|(_, lane)| &lane.waiting);
             records.map(move |&waiting| (destination, waiting))
         })
     }

@@ -1,20 +1,20 @@
 //! Bytes, counted by key.
 
-use std::collections::BTreeMap;
+use crate::small_map::SmallMap;
 
 /// It keeps no zeros.
 #[derive(Clone)]
-pub struct Sums<K>(BTreeMap<K, usize>);
+pub struct Sums<K>(SmallMap<K, usize>);
 
 impl<K> Default for Sums<K> {
     fn default() -> Self {
-        Self(BTreeMap::new())
+        Self(SmallMap::default())
     }
 }
 
 impl<K: Copy + Ord> Sums<K> {
     pub fn add(&mut self, key: K, bytes: usize) {
-        *self.0.entry(key).or_default() += bytes;
+        *self.0.get_or_insert_with(key, || 0) += bytes;
     }
 
     pub fn subtract(&mut self, key: K, bytes: usize) {

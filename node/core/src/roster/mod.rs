@@ -81,7 +81,7 @@ impl Core {
         if !entries.iter().all(Entry::is_intact) {
             return Err("an entry of the roster is damaged".to_owned());
         }
-        if self.members().is_pinned() {
+        if entries.is_empty() || self.members().is_pinned() {
             return Ok(());
         }
         let (mut changed, mut outcome) = (Vec::new(), Ok(()));

@@ -165,7 +165,7 @@ impl Consumer {
             self.take_whole(entry, bytes, commit, counters);
             return true;
         }
-        let (share_bytes, receipt_base) = (entry.share_bytes(), entry.receipt_base());
+        let receipt_base = entry.receipt_base();
         let due = (self.ack_timeout).map_or(Time::MAX, |timeout| now + timeout);
         let messages = batch
             .payloads()
@@ -191,17 +191,12 @@ impl Consumer {
                 return false;
             }
             entry.hand_to(index, self.id);
-            if self.auto_ack {
-                entry.end(index, Ending::Acknowledged);
-                counters.messages_acked += 1;
-            } else {
+            self.note_taken(entry, index..index + 1, counters);
+            if !self.auto_ack {
                 entry.set_due(index, due);
-                self.unacked += 1;
-                self.unacked_bytes += share_bytes;
                 self.must_drain = is_alone;
             }
             counters.messages_redelivered += u64::from(delivery_count > 1);
-            self.remaining -= 1;
             let (response, payload_bytes) =
                 (self.open_response(commit), payload.len() + headers.len());
             response.size_bytes += payload_bytes + MESSAGE_HEAD_BYTES;
@@ -245,14 +240,7 @@ impl Consumer {
     ) {
         let count = entry.record.messages;
         entry.holders = vec![self.id; count];
-        if self.auto_ack {
-            (0..count).for_each(|index| entry.end(index, Ending::Acknowledged));
-            counters.messages_acked += count as u64;
-        } else {
-            self.unacked += count;
-            self.unacked_bytes += count * entry.share_bytes();
-        }
-        self.remaining -= count as u64;
+        self.note_taken(entry, 0..count, counters);
         let offer = Offer {
             batch: bytes.clone(),
             indices: 0..count,
@@ -263,6 +251,18 @@ impl Consumer {
         let response = self.open_response(commit);
         response.size_bytes += offer.response_bytes();
         response.offers.push(offer);
+    }
+
+    fn note_taken(&mut self, entry: &mut Entry, indices: Range<usize>, counters: &mut Counters) {
+        let count = indices.len();
+        self.remaining -= count as u64;
+        if self.auto_ack {
+            indices.for_each(|index| entry.end(index, Ending::Acknowledged));
+            counters.messages_acked += count as u64;
+        } else {
+            self.unacked += count;
+            self.unacked_bytes += count * entry.share_bytes();
+        }
     }
 
     fn open_response(&mut self, commit: u64) -> &mut Response {

@@ -15,6 +15,7 @@ use super::sums::Sums;
 use crate::Time;
 use crate::batch::{self, Batch};
 use crate::journal::{Journal, Key, Record, kind};
+use crate::small_map::SmallSet;
 use consumer::Consumer;
 use entry::{DONE, Entry, INDEX_BITS};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -32,7 +33,7 @@ pub struct Moment {
 #[derive(Clone, Default)]
 struct Channel {
     /// The entries that may have a message for a consumer, by rank: urgent first, then by id.
-    offerable: BTreeSet<(bool, u64)>,
+    offerable: SmallSet<(bool, u64)>,
     /// Whose turn it is comes first.
     consumers: VecDeque<ConsumerId>,
     cost_bytes: usize,
@@ -46,9 +47,9 @@ pub struct Inbox {
     consumers: BTreeMap<ConsumerId, Consumer>,
     last_consumer: ConsumerId,
     /// Channels on which an offer may have become possible.
-    stirred: BTreeSet<Arc<str>>,
+    stirred: SmallSet<Arc<str>>,
     /// Consumers with something that waits for a commit.
-    unrevealed: BTreeSet<ConsumerId>,
+    unrevealed: SmallSet<ConsumerId>,
     /// Entries whose progress has changed since it was journalled.
     progressed: BTreeSet<u64>,
     /// Entries with a message that may fall due, and the soonest that one does.

@@ -69,7 +69,7 @@ impl Inbox {
         counters: &mut Counters,
     ) -> bool {
         let mut has_news = false;
-        while let Some(name) = self.stirred.pop_first() {
+        while let Some((name, ())) = self.stirred.pop_first() {
             while self.offer_once(&name, moment, journal, counters).is_some() {
                 has_news = true;
             }
@@ -99,7 +99,7 @@ impl Inbox {
         journal: &mut Journal,
         counters: &mut Counters,
     ) -> Option<()> {
-        let rank @ (_, entry_id) = *self.channels.get(name)?.offerable.first()?;
+        let rank @ (_, entry_id) = *self.channels.get(name)?.offerable.keys().next()?;
         if self.expire(entry_id, moment.clock_ms, journal, counters) {
             return Some(());
         }
@@ -130,10 +130,13 @@ impl Inbox {
 
     /// Tells `wake` of each consumer that may have something to take, now that `stored` is.
     pub fn reveal(&mut self, stored: u64, mut wake: impl FnMut(ConsumerId)) {
-        self.unrevealed.retain(|id| {
-            wake(*id);
-            (self.consumers.get(id)).is_some_and(|consumer| consumer.waits_beyond(stored))
-        });
+        let mut unrevealed = std::mem::take(&mut self.unrevealed);
+        while let Some((id, ())) = unrevealed.pop_first() {
+            wake(id);
+            if (self.consumers.get(&id)).is_some_and(|consumer| consumer.waits_beyond(stored)) {
+                self.unrevealed.insert(id);
+            }
+        }
     }
 
     pub fn poll(&mut self, id: ConsumerId, stored: u64) -> Polled {
@@ -154,7 +157,7 @@ impl Inbox {
         let consumers = self.consumers.values();
         let channels = consumers.filter_map(|consumer| self.channels.get(&consumer.channel));
         channels.map(|channel| {
-            let ids = channel.offerable.iter();
+            let ids = channel.offerable.keys();
             ids.filter_map(|(_, id)| Some(self.entries.get(id)?.record))
         })
     }
