@@ -169,6 +169,26 @@ pub(crate) fn put_varint(buffer: &mut impl BufMut, number: u8, value: u64) {
     }
 }
 
+pub(crate) fn put_fixed64(out: &mut Vec<u8>, number: u8, value: u64) {
+    out.put_u8(key(number, WireType::SixtyFourBit));
+    out.put_u64_le(value);
+}
+
+/// A length-delimited field whose length is not known until `write` has run.
+pub(crate) fn put_nested(out: &mut Vec<u8>, number: u8, write: impl FnOnce(&mut Vec<u8>)) {
+    put_head(out, number, 0);
+    let start = out.len();
+    write(out);
+    match out.len() - start {
+        length @ ..0x80 => out[start - 1] = length as u8,
+        _ => {
+            let value = out.split_off(start);
+            out.truncate(start - 2);
+            put_bytes(out, number, &value);
+        }
+    }
+}
+
 #[cfg(test)]
 pub(crate) mod tests {
     use rand::{Rng, SeedableRng, rngs::StdRng};

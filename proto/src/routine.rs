@@ -3,7 +3,7 @@
 //! A node that wakes for one message spends its time on code that is in no cache, and the generated
 //! types ran through a fifth of all that. The bytes are ordinary protobuf, with the body last.
 
-use crate::fields::{field_bytes, key, put_bytes, put_head, put_varint};
+use crate::fields::{field_bytes, key, put_bytes, put_fixed64, put_head, put_nested, put_varint};
 use crate::framing;
 use crate::in_order::InOrder;
 use prost::bytes::{BufMut, Bytes, buf::Chain};
@@ -164,25 +164,6 @@ impl<'a> Entry<'a> {
 
 /// With its key.
 const FIXED_BYTES: usize = 9;
-
-fn put_fixed64(out: &mut Vec<u8>, number: u8, value: u64) {
-    out.put_u8(key(number, WireType::SixtyFourBit));
-    out.put_u64_le(value);
-}
-
-fn put_nested(out: &mut Vec<u8>, number: u8, write: impl FnOnce(&mut Vec<u8>)) {
-    put_head(out, number, 0);
-    let start = out.len();
-    write(out);
-    match out.len() - start {
-        length @ ..0x80 => out[start - 1] = length as u8,
-        _ => {
-            let value = out.split_off(start);
-            out.truncate(start - 2);
-            put_bytes(out, number, &value);
-        }
-    }
-}
 
 #[cfg(test)]
 mod tests {

@@ -171,6 +171,28 @@ async fn max_payload_may_exceed_the_usual_grpc_limit() {
     assert_eq!(assert_exactly_once(traffic).await.delivered, 2);
 }
 
+/// A write wakes another process, which may take the processor before the next write.
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_message_leaves_before_its_sender_is_answered() {
+    let cluster = TestCluster::start("chain:2").await;
+    let (batches, mut answers) = send_stream(cluster.messaging("n0")).await;
+    let path = cluster.dir().join("trace");
+    let output = format!("--output={}", path.display());
+    let options = ["--trace=writev", "--string-limit=900", "-xx", &output];
+    let _strace = cluster.strace("n0", &options).await;
+    batches.send(batch([request("n1", "marker")])).unwrap();
+    let results = soon(answers.message()).await.unwrap().unwrap();
+    let written_at = async |bytes: &[u8]| {
+        let hex = String::from_iter(bytes.iter().map(|it| format!("\\x{it:02x}")));
+        let find = async || std::fs::read_to_string(&path).ok()?.find(&hex);
+        wait_for("it is in the trace", find).await
+    };
+    // A `SendResult` that is only an id.
+    let answer = [&[0x0a, 9, 9], &results.results[0].id.to_le_bytes()[..]].concat();
+    assert!(written_at(b"marker").await < written_at(&answer).await);
+}
+
 #[tokio::test]
 async fn a_stream_answers_each_request_in_order_and_outlasts_refusals() {
     let cluster = TestCluster::start("chain:2").await;

@@ -17,7 +17,11 @@ use std::{
     time::{Duration, Instant},
 };
 use tempfile::TempDir;
-use tokio::{io::AsyncWriteExt, process::Command, time::timeout};
+use tokio::{
+    io::AsyncWriteExt,
+    process::{Child, Command},
+    time::timeout,
+};
 use tonic::{Code, Status};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_snaptree");
@@ -158,6 +162,21 @@ impl TestCluster {
             messages.extend(batch);
         }
         messages
+    }
+
+    /// Traces a node until the result is dropped.
+    pub async fn strace(&self, name: &str, options: &[&str]) -> Child {
+        let pid = self.pid(name).unwrap().unwrap();
+        let mut strace = Command::new("strace");
+        strace.args(["-qqf", "-p", &pid.to_string()]).args(options);
+        let strace = strace.kill_on_drop(true).spawn().unwrap();
+        wait_until("every thread is traced", async || {
+            let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+            let mut states = threads.flat_map(|it| fs::read_to_string(it.path().join("status")));
+            states.all(|state| !state.contains("TracerPid:\t0\n"))
+        })
+        .await;
+        strace
     }
 
     /// A ledger with a receiver at every node. End it with [`assert_exactly_once`].

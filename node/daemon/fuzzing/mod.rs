@@ -4,9 +4,10 @@
 use crate::config::{Config, Parent, StorageMode};
 use crate::members;
 use crate::wire::{Decoder, Detail, Encoder, news::names_in, records};
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use prost::Message;
 use snaptree_core::{Core, Effect, Key, MAX_BODY_BYTES, Recovery, Remote, Subscription, batch};
+use snaptree_proto::routine::Routine;
 use snaptree_proto::v1::{ProtocolState, Snapshot};
 use snaptree_protocol::link::Session;
 use snaptree_protocol::{Frame, Input};
@@ -40,11 +41,7 @@ fn middle_node(stored: &Records) -> Core {
 /// An encoded `Snapshot`, as the first on a connection.
 pub fn snapshot(bytes: &[u8]) -> bool {
     let mut core = middle_node(&Records::new());
-    let snapshot = Snapshot::decode(bytes).ok();
-    core.hear_of(snapshot.iter().flat_map(names_in));
-    let Some(mut snapshot) =
-        snapshot.and_then(|it| Decoder::lenient(core.members()).snapshot(it).ok())
-    else {
+    let Some(mut snapshot) = as_routine(bytes, &core).or_else(|| as_any(bytes, &mut core)) else {
         return false;
     };
     let mut session = Session::default();
@@ -71,6 +68,19 @@ pub fn snapshot(bytes: &[u8]) -> bool {
     core.observe(opened, snapshot);
     exercise(&mut core, &Records::new());
     core.poll_snapshot(opened).is_some()
+}
+
+fn as_routine(bytes: &[u8], core: &Core) -> Option<snaptree_core::Snapshot> {
+    let mut message = Vec::new();
+    prost::encoding::bytes::encode(2, &bytes.to_vec(), &mut message);
+    let pieces = Bytes::new().chain(message.into());
+    Decoder::lenient(core.members()).routine(Routine::read(&pieces)?)
+}
+
+fn as_any(bytes: &[u8], core: &mut Core) -> Option<snaptree_core::Snapshot> {
+    let snapshot = Snapshot::decode(bytes).ok()?;
+    core.hear_of(names_in(&snapshot));
+    Decoder::lenient(core.members()).snapshot(snapshot).ok()
 }
 
 /// An encoded `ProtocolState`, as `SetState` takes it.

@@ -86,6 +86,28 @@ fn damaged_snapshots() {
 }
 
 #[test]
+fn damaged_routine_snapshots() {
+    assert_copes(snapshot, |_, rng| {
+        let routine = Routine {
+            has_body: true,
+            heartbeat_ms: 1000,
+            in_colour: Some(rng.random()),
+            out_frame: Some(snaptree_proto::routine::Frame {
+                destination: "c",
+                colour: rng.random(),
+                body: batch("c"),
+            }),
+            ..Routine::default()
+        };
+        let message = routine.encode().0;
+        // Past gRPC's prefix, and the key and length of `LinkMessage.snapshot`.
+        let bytes = message[snaptree_proto::framing::PREFIX_BYTES + 2..].to_vec();
+        assert!(as_routine(&bytes, &middle_node(&Records::new())).is_some());
+        bytes
+    });
+}
+
+#[test]
 fn damaged_planted_states() {
     assert_copes(planted_state, |members, rng| {
         Encoder {

@@ -9,8 +9,7 @@ use nix::sys::signal::Signal;
 use snaptree::ledger::{Load, Traffic};
 use snaptree_daemon::config::StorageMode;
 use snaptree_proto::v1::{NodeStatus, PurgeRequest, QueueKind, SendRequest};
-use std::fs;
-use tokio::process::{Child, Command};
+use tokio::process::Child;
 use tonic::Code;
 
 fn says(status: &NodeStatus, words: &str) -> bool {
@@ -19,26 +18,9 @@ fn says(status: &NodeStatus, words: &str) -> bool {
 
 /// Does `injection` to each of a node's syncs, until the result is dropped.
 async fn tamper_with_syncs(cluster: &TestCluster, name: &str, injection: &str) -> Child {
-    let pid = cluster.pid(name).unwrap().unwrap();
-    let mut strace = Command::new("strace");
-    strace.args([
-        "-qqf",
-        "-o",
-        "/dev/null",
-        "-e",
-        "trace=fsync,fdatasync",
-        "-e",
-    ]);
-    strace.arg(format!("inject=fsync,fdatasync:{injection}"));
-    let strace = strace.args(["-p", &pid.to_string()]).kill_on_drop(true);
-    let strace = strace.spawn().unwrap();
-    wait_until("every thread is traced", async || {
-        let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-        let mut states = threads.flat_map(|it| fs::read_to_string(it.path().join("status")));
-        states.all(|state| !state.contains("TracerPid:\t0\n"))
-    })
-    .await;
-    strace
+    let inject = format!("--inject=fsync,fdatasync:{injection}");
+    let options = ["--output=/dev/null", "--trace=fsync,fdatasync", &inject];
+    cluster.strace(name, &options).await
 }
 
 #[tokio::test]

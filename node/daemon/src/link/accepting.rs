@@ -1,6 +1,6 @@
 //! The side that is dialled: it checks the greeting, retires the old connection, and then answers.
 
-use super::{EXCHANGE_PATH, Inbound, Links, MAX_HELLO_BYTES, frames, unwrap_message};
+use super::{EXCHANGE_PATH, Inbound, Links, MAX_HELLO_BYTES, encoded, unwrap_message};
 use crate::shell::{Closed, Shell};
 use crate::transport::{Kind as ListenerKind, Peer, Refusals, grpc_response};
 use futures_util::{StreamExt, stream};
@@ -59,7 +59,7 @@ impl Links {
                 return Ok(self.dismiss(name, why).await);
             }
         };
-        let messages = frames(self.greeting(name, "")).chain(self.snapshots(opened, &hello));
+        let messages = encoded(self.greeting(name, "")).chain(self.snapshots(opened, &hello));
         let own = self.live.config().name.clone();
         let listening = tokio::spawn(async move { self.listen(opened, closed, inbound).await });
         let farewell = async move {
@@ -67,13 +67,15 @@ impl Links {
             let status = Status::aborted(format!("{own} ended the connection: {reason}"));
             Frame::trailers(framing::trailers(&status))
         };
-        Ok(grpc_response(messages.chain(stream::once(farewell))))
+        Ok(grpc_response(
+            messages.map(Frame::data).chain(stream::once(farewell)),
+        ))
     }
 
     /// The greeting tells a node that has been removed, or has left, that this one has stored that.
     async fn dismiss(&self, name: &str, why: String) -> Response<Body> {
         let _ = timeout(PROBE_WAIT, self.shell.change(Shell::all_stored)).await;
-        let greeting = frames(self.greeting(name, &why));
+        let greeting = encoded(self.greeting(name, &why)).map(Frame::data);
         let end = Frame::trailers(framing::trailers(&Status::permission_denied(why)));
         grpc_response(greeting.chain(stream::iter([end])))
     }

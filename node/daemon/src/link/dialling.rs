@@ -3,13 +3,12 @@
 use super::accepting::PROBE_WAIT;
 use super::redial::Redial;
 use super::{
-    EXCHANGE_PATH, Inbound, Links, MAX_HELLO_BYTES, describe, frames, one_line, unwrap_message,
+    EXCHANGE_PATH, Inbound, Links, MAX_HELLO_BYTES, describe, encoded, one_line, unwrap_message,
 };
 use crate::live::Live;
 use crate::shell::{Closed, Shell};
-use crate::transport::{BytesRead, Dialer};
+use crate::transport::{BytesRead, Dialer, Dialled};
 use futures_util::{FutureExt, StreamExt, stream};
-use http_body_util::StreamBody;
 use snaptree_core::{Obstacle, Opened, quoted};
 use snaptree_proto::v1::link_message::Kind;
 use snaptree_protocol::Dial;
@@ -18,11 +17,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
-use tonic::codegen::http::{Request, header};
-use tonic::metadata::GRPC_CONTENT_TYPE;
-use tonic::transport::Channel;
-use tonic::{Code, Status, body::Body};
-use tower::ServiceExt;
+use tonic::Code;
 
 /// How far the time for a handshake is stretched while attempts run out of it.
 const MOST_STRETCH: u32 = 8;
@@ -141,8 +136,8 @@ impl Links {
         patience: Duration,
     ) -> Result<(Opened, Closed, Inbound), Failure> {
         let dialled = dialer.dial_within(patience).await;
-        let (channel, bytes_read) = dialled.map_err(|error| Failure::Absent(error.to_string()))?;
-        let greet = self.greet(attempt, channel, &bytes_read);
+        let (dialled, bytes_read) = dialled.map_err(|error| Failure::Absent(error.to_string()))?;
+        let greet = self.greet(attempt, dialled, &bytes_read);
         let greeted = bytes_read.while_growing(patience + PROBE_WAIT, greet);
         let unanswered =
             || Failure::Absent(format!("{} did not answer the greeting", attempt.role.1));
@@ -152,16 +147,16 @@ impl Links {
     async fn greet(
         &self,
         attempt: &Attempt<'_>,
-        channel: Channel,
+        dialled: Dialled,
         bytes_read: &BytesRead,
     ) -> Result<(Opened, Closed, Inbound), Failure> {
         let (neighbour, (key, role)) = (attempt.neighbour, attempt.role);
         // No snapshot goes before the answer: an abandoned dial might deliver it late.
         let (start, started) = oneshot::channel();
         let snapshots = started.into_stream().flat_map(stream::iter).flatten();
-        let messages = frames(self.greeting(neighbour, "")).chain(snapshots);
-        let body = Body::new(StreamBody::new(messages.map(Ok::<_, Status>)));
-        let answer = call(channel, body)
+        let messages = encoded(self.greeting(neighbour, "")).chain(snapshots);
+        let answer = dialled
+            .call(EXCHANGE_PATH, messages)
             .await
             .map_err(|status| match status.code() {
                 Code::FailedPrecondition | Code::PermissionDenied | Code::AlreadyExists => {
@@ -220,23 +215,4 @@ impl Links {
 fn watch_link(shell: &mut Shell, neighbour: &str) -> Option<tokio::sync::watch::Receiver<()>> {
     let opened = shell.core.opened(shell.core.members().link(neighbour)?)?;
     shell.watch_life(opened)
-}
-
-/// Opens the stream, and returns the body of an answer that is not a refusal.
-async fn call(channel: Channel, body: Body) -> Result<Body, Status> {
-    let request = Request::post(EXCHANGE_PATH)
-        .header(header::CONTENT_TYPE, GRPC_CONTENT_TYPE)
-        .header(header::TE, "trailers");
-    let request = request
-        .body(body)
-        .map_err(|error| Status::from_error(error.into()))?;
-    let response = channel
-        .oneshot(request)
-        .await
-        .map_err(|error| Status::from_error(error.into()))?;
-    match Status::from_header_map(response.headers()) {
-        Some(status) => Err(status),
-        None if response.status().is_success() => Ok(response.into_body()),
-        None => Err(Status::unimplemented("")),
-    }
 }

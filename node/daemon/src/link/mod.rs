@@ -15,7 +15,6 @@ use crate::wire::{Decoder, news::names_in};
 use bytes::{Bytes, buf::Chain};
 use compression::{body_of, expand};
 use futures_util::{Stream, stream};
-use hyper::body::Frame;
 use snaptree_core::{
     MAX_NAMES, MAX_READS_BYTES, MAX_STOPS, Opened, Piece, Remote, Snapshot, quoted,
 };
@@ -23,6 +22,7 @@ use snaptree_proto::framing::{self, Inbound};
 use snaptree_proto::routine::Routine;
 use snaptree_proto::v1::{Hello, LinkMessage, link_message::Kind};
 use std::collections::VecDeque;
+use std::mem::take;
 use std::task::{Poll, ready};
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
@@ -73,11 +73,7 @@ impl Links {
     }
 
     /// Each snapshot is made when the connection is ready for it, so none ever queues.
-    fn snapshots(
-        &self,
-        opened: Opened,
-        theirs: &Hello,
-    ) -> impl Stream<Item = Frame<Bytes>> + use<> {
+    fn snapshots(&self, opened: Opened, theirs: &Hello) -> impl Stream<Item = Bytes> + use<> {
         let (shell, config) = (self.shell.clone(), self.live.config());
         let mut writer = Writer::new(theirs.compression && config.compresses());
         stream::poll_fn(move |context| {
@@ -91,7 +87,7 @@ impl Links {
                     Poll::Ready(())
                 }));
             }
-            Poll::Ready(writer.next().map(Frame::data))
+            Poll::Ready(writer.next())
         })
     }
 
@@ -135,9 +131,12 @@ impl Links {
         }
     }
 
-    /// `None` if the message is of another kind, and is left unread.
+    /// `None` if the message is of another kind, or damaged, and is left unread.
     fn read_routine(&self, opened: Opened, pieces: &Pieces, delayed: &mut Delayed) -> Option<()> {
-        let routine = Routine::read(pieces)?;
+        let mut routine = Routine::read(pieces)?;
+        if let Some(frame) = &mut routine.out_frame {
+            expand(&mut frame.body, take(&mut routine.expanded_bytes)).ok()?;
+        }
         self.shell.change(|shell| {
             let snapshot = Decoder::lenient(shell.core.members()).routine(routine)?;
             observe_or_delay(shell, opened, snapshot, delayed);
@@ -181,8 +180,8 @@ fn observe_or_delay(shell: &mut Shell, opened: Opened, snapshot: Snapshot, delay
     }
 }
 
-fn frames(message: LinkMessage) -> impl Stream<Item = Frame<Bytes>> {
-    stream::iter(Vec::from_iter(framing::encode(message).map(Frame::data)))
+fn encoded(message: LinkMessage) -> impl Stream<Item = Bytes> {
+    stream::iter(framing::encode(message))
 }
 
 fn unwrap_next<T>(next: Result<Option<T>, Status>) -> Result<T, String> {

@@ -39,7 +39,8 @@ impl Writer {
             members: core.members(),
             detail: Detail::Body,
         };
-        match (encoder.routine(&outgoing.snapshot)).filter(|_| outgoing.pieces.is_empty()) {
+        match encoder.routine(&outgoing.snapshot) {
+            // It is never the last of several pieces.
             Some(routine) => self.begin_routine(routine),
             None => self.queue(outgoing, &encoder),
         }

@@ -122,7 +122,7 @@ fn parse_timeout(text: &str) -> Option<Duration> {
 }
 
 /// Only then is the next frame made, so that none queues. It holds no window meanwhile.
-async fn wait_for_room(stream: &mut SendStream<Bytes>) -> Option<()> {
+pub(super) async fn wait_for_room(stream: &mut SendStream<Bytes>) -> Option<()> {
     stream.reserve_capacity(1);
     while stream.capacity() == 0 {
         poll_fn(|context| stream.poll_capacity(context))

@@ -1,8 +1,9 @@
 //! One accepted connection, from its handshake to its end.
 
 use super::{
-    BytesRead, CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, Kind, Meter, Peer, STREAM_WINDOW_BYTES,
-    TokenCheck, TransportError, call, liveness::until_silent, peer::Io, refusals::Refusals, tls,
+    BytesRead, CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, Kind, MAX_HEADER_BYTES, Meter, Peer,
+    STREAM_WINDOW_BYTES, TokenCheck, TransportError, call, liveness::until_silent, peer::Io,
+    refusals::Refusals, tls,
 };
 use crate::config::{Config, Range};
 use axum::Router;
@@ -20,7 +21,6 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tower::ServiceExt;
 
-const MAX_HEADER_BYTES: u32 = 16 << 10;
 /// What a client may send on a stream that waits. Its connection's window is the largest there is,
 /// so that waiting streams cannot spend it; the meter bounds their sum.
 const CLIENT_STREAM_WINDOW_BYTES: u32 = 512 << 10;

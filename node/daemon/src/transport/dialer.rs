@@ -1,14 +1,14 @@
 //! A node's connections to its parent and its peers.
 
 use super::{
-    BytesRead, CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, STREAM_WINDOW_BYTES, TransportError,
-    error_chain, peer::Io, tls, tunnel,
+    BytesRead, CONNECTION_WINDOW_BYTES, Dialled, HTTP2_FRAME_BYTES, STREAM_WINDOW_BYTES,
+    TransportError, error_chain, peer::Io, tls, tunnel,
 };
 use crate::config::{Config, Proxy};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
-use std::{collections::BTreeMap, future, io, time::Duration};
+use std::{collections::BTreeMap, error::Error, future, io, time::Duration};
 use tokio::{
     io::AsyncBufReadExt,
     net::{TcpStream, lookup_host},
@@ -73,19 +73,39 @@ impl Dialer {
     /// Resolves the address and connects. The channel never reconnects, and its
     /// connection closes when it and its streams are dropped.
     pub async fn dial(&self) -> Result<(Channel, BytesRead), TransportError> {
-        self.dial_within(self.timeout).await
+        let make_channel = |stream| async {
+            let mut stream = Some(TokioIo::new(stream));
+            let only_once = tower::service_fn(move |_| {
+                future::ready(stream.take().ok_or("the connection has closed"))
+            });
+            self.endpoint.connect_with_connector(only_once).await
+        };
+        self.connect(self.timeout, make_channel).await
     }
 
+    /// The same for a single call.
     pub(crate) async fn dial_within(
         &self,
         patience: Duration,
-    ) -> Result<(Channel, BytesRead), TransportError> {
+    ) -> Result<(Dialled, BytesRead), TransportError> {
+        let begin = |stream| Dialled::begin(self.endpoint.uri().clone(), stream);
+        self.connect(patience, begin).await
+    }
+
+    async fn connect<T, E: Error, Handshake: Future<Output = Result<T, E>>>(
+        &self,
+        patience: Duration,
+        begin_http2: impl FnOnce(Box<dyn Io>) -> Handshake,
+    ) -> Result<(T, BytesRead), TransportError> {
         let bytes_read = BytesRead::default();
-        let channel = bytes_read
-            .while_growing(patience, self.connect(&bytes_read))
-            .await;
-        let channel = channel.unwrap_or_else(|| Err("no answer in time".to_owned()));
-        let channel = channel.map_err(|why| {
+        let connect = async {
+            let stream = self.open(&bytes_read).await;
+            let stream = stream.map_err(|error| tls::explain_io(&error))?;
+            (begin_http2(stream).await).map_err(|error| error_chain(&error))
+        };
+        let connection = bytes_read.while_growing(patience, connect).await;
+        let connection = connection.unwrap_or_else(|| Err("no answer in time".to_owned()));
+        let connection = connection.map_err(|why| {
             let proxy = self.proxy.as_ref();
             let way = proxy.map(|it| format!(" through the proxy {}", it.address));
             TransportError(format!(
@@ -94,17 +114,7 @@ impl Dialer {
                 way.unwrap_or_default()
             ))
         })?;
-        Ok((channel, bytes_read))
-    }
-
-    async fn connect(&self, bytes_read: &BytesRead) -> Result<Channel, String> {
-        let stream = self.open(bytes_read).await;
-        let mut stream = Some(TokioIo::new(stream.map_err(|e| tls::explain_io(&e))?));
-        let only_once = tower::service_fn(move |_| {
-            future::ready(stream.take().ok_or("the connection has closed"))
-        });
-        let channel = self.endpoint.connect_with_connector(only_once).await;
-        channel.map_err(|error| error_chain(&error))
+        Ok((connection, bytes_read))
     }
 
     async fn open(&self, bytes_read: &BytesRead) -> io::Result<Box<dyn Io>> {

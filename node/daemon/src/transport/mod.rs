@@ -7,6 +7,7 @@ mod expiry;
 mod listener;
 mod liveness;
 mod meter;
+mod outgoing;
 mod peer;
 mod refusals;
 mod request_body;
@@ -23,6 +24,7 @@ pub(crate) use expiry::Stamps;
 pub(crate) use listener::Controls;
 pub use listener::Listener;
 pub(crate) use meter::{Account, Charge, Meter};
+pub(crate) use outgoing::Dialled;
 pub use peer::{BytesRead, Peer};
 pub(crate) use refusals::Refusals;
 pub(crate) use tls::check_identity;
@@ -36,6 +38,7 @@ use std::error::Error;
 const STREAM_WINDOW_BYTES: u32 = 4 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 8 << 20;
 const HTTP2_FRAME_BYTES: u32 = 1 << 20;
+const MAX_HEADER_BYTES: u32 = 16 << 10;
 
 /// Why a listener or a connection could not be had, down to the root cause.
 #[derive(Debug, thiserror::Error)]

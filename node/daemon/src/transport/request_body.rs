@@ -16,23 +16,21 @@ use tonic::Status;
 /// Smaller pieces that have to wait are joined, since each would cost far more than its bytes.
 const SMALL_BYTES: usize = 4 << 10;
 
-fn body(mut poll: impl FnMut(&mut Context) -> Polled + Send + 'static) -> Body {
-    let frames = move |context: &mut Context| poll(context).map_ok(Frame::data);
-    Body::new(StreamBody::new(stream::poll_fn(frames)))
-}
-
 type Polled = Poll<Option<Result<Bytes, BoxError>>>;
 
-/// What is unread stays with HTTP/2.
+/// What is unread stays with HTTP/2. It serves for an answer too, whose trailers say how it ended.
 pub(super) fn direct(mut stream: RecvStream) -> Body {
-    body(move |context| {
-        let data = ready!(stream.poll_data(context));
-        if let Some(Ok(data)) = &data {
-            // The stream may have closed.
-            let _ = stream.flow_control().release_capacity(data.len());
+    let frames = move |context: &mut Context| match ready!(stream.poll_data(context)) {
+        Some(data) => {
+            if let Ok(data) = &data {
+                // The stream may have closed.
+                let _ = stream.flow_control().release_capacity(data.len());
+            }
+            Poll::Ready(Some(data.map(Frame::data)))
         }
-        Poll::Ready(data.map(|data| data.map_err(Into::into)))
-    })
+        None => (stream.poll_trailers(context).map(Result::transpose)).map_ok(Frame::trailers),
+    };
+    Body::new(StreamBody::new(stream::poll_fn(frames)))
 }
 
 /// What is unread is taken from HTTP/2 at once, and counted. The future does that, and ends if the
@@ -73,7 +71,8 @@ pub(super) fn metered(
         (backlog.pieces, backlog.joined) = Default::default();
         backlog.finish(Err(refusal));
     };
-    (body(move |context| shared.lock().poll(context)), fill)
+    let frames = move |context: &mut Context| shared.lock().poll(context).map_ok(Frame::data);
+    (Body::new(StreamBody::new(stream::poll_fn(frames))), fill)
 }
 
 struct Backlog {

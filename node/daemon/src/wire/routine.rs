@@ -92,7 +92,7 @@ fn is_routine(news: &News) -> bool {
 }
 
 impl Decoder<'_> {
-    /// `None` if its body is compressed, or it has a name that this node has yet to look at.
+    /// `None` if its body is still compressed, or it has a name that this node has yet to look at.
     pub fn routine(&self, routine: Routine) -> Option<Snapshot> {
         let is_unknown = |entry: routine::Entry| self.members.known(entry.name).is_none();
         if routine.expanded_bytes > 0 || routine.entry.is_some_and(is_unknown) {

@@ -220,8 +220,9 @@ impl Service {
                 let charge = account.charge(outcomes.capacity() * size_of::<Outcome>());
                 drop(reply.send((outcomes, charge)));
             };
-            let wait = (self.shell).change(|shell| shell.send(requests, true, on_answer));
+            // This wakes the writer of replies. After the turn it would pass the frame's writer.
             slot.send(Ok(answer));
+            let wait = (self.shell).change(|shell| shell.send(requests, true, on_answer));
             if let Some((call, admitted)) = wait {
                 let _place = Place(&self.shell, call);
                 admitted.await.map_err(|_| stopping())?;

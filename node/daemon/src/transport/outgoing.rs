@@ -1,0 +1,85 @@
+//! The one call on a dialled connection. It uses HTTP/2 directly, as an accepted call does, so that
+//! a relay runs through one stack and not two.
+
+use super::{
+    CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, MAX_HEADER_BYTES, STREAM_WINDOW_BYTES,
+    call::wait_for_room, peer::Io, request_body,
+};
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt};
+use h2::{SendStream, client::SendRequest};
+use hyper::{Request, Uri, header, http::uri::PathAndQuery};
+use std::{error::Error, future::poll_fn, pin::pin};
+use tonic::{Status, body::Body, metadata::GRPC_CONTENT_TYPE};
+
+/// It closes when it, or the call that it became, is dropped.
+pub(crate) struct Dialled {
+    origin: Uri,
+    requests: SendRequest<Bytes>,
+}
+
+impl Dialled {
+    pub(super) async fn begin(origin: Uri, stream: Box<dyn Io>) -> Result<Self, h2::Error> {
+        let (requests, connection) = h2::client::Builder::new()
+            .initial_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .max_frame_size(HTTP2_FRAME_BYTES)
+            .max_header_list_size(MAX_HEADER_BYTES)
+            .enable_push(false)
+            .handshake(stream)
+            .await?;
+        // The call's answer carries any error.
+        tokio::spawn(connection);
+        Ok(Self { origin, requests })
+    }
+
+    /// Streams `messages`, which have their prefixes. Returns the body of an answer that is not a
+    /// refusal.
+    pub async fn call(
+        self,
+        path: &'static str,
+        messages: impl Stream<Item = Bytes> + Send + 'static,
+    ) -> Result<Body, Status> {
+        let mut uri = self.origin.into_parts();
+        uri.path_and_query = Some(PathAndQuery::from_static(path));
+        let request = Request::post(uri)
+            .header(header::CONTENT_TYPE, GRPC_CONTENT_TYPE)
+            .header(header::TE, "trailers");
+        let request = request.body(()).map_err(broken)?;
+        let mut requests = self.requests.ready().await.map_err(broken)?;
+        let (response, stream) = requests.send_request(request, false).map_err(broken)?;
+        tokio::spawn(send_all(messages, stream));
+        let response = response.await.map_err(broken)?;
+        match Status::from_header_map(response.headers()) {
+            Some(status) => Err(status),
+            None if response.status().is_success() => {
+                Ok(Body::new(request_body::direct(response.into_body())))
+            }
+            None => Err(Status::unimplemented("")),
+        }
+    }
+}
+
+/// `None` if the other end has gone.
+async fn send_all(
+    messages: impl Stream<Item = Bytes>,
+    mut stream: SendStream<Bytes>,
+) -> Option<()> {
+    let mut messages = pin!(messages);
+    loop {
+        let next = tokio::select! {
+            biased;
+            _ = poll_fn(|context| stream.poll_reset(context)) => return None,
+            next = messages.next() => next,
+        };
+        match next {
+            Some(bytes) => stream.send_data(bytes, false).ok()?,
+            None => return stream.send_data(Bytes::new(), true).ok(),
+        }
+        wait_for_room(&mut stream).await?;
+    }
+}
+
+fn broken(error: impl Error + Send + Sync + 'static) -> Status {
+    Status::from_error(error.into())
+}
