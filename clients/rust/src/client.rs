@@ -2,7 +2,7 @@
 
 use crate::{
     Accepted, ConnectOptions, Consumer, Error, ErrorKind, Member, Message, ReceiveOptions,
-    SendOptions, Ticket,
+    SendOptions, Ticket, Tickets,
     connection::{self, Connection},
     outbox::{Outbox, Route},
     replies::Replies,
@@ -246,5 +246,12 @@ impl Sender {
             .outbox
             .push(&self.route, payload.as_ref(), key)
             .await
+    }
+
+    /// As [`send`](Self::send) for each in turn, but cheaper. Each is a message of its own, and may
+    /// be refused alone. If the future is dropped, the first few may have been sent.
+    pub async fn send_batch(&self, payloads: &[impl AsRef<[u8]>]) -> Tickets {
+        let payloads = Vec::from_iter(payloads.iter().map(AsRef::as_ref));
+        self.client.0.outbox.push_all(&self.route, &payloads).await
     }
 }

@@ -168,6 +168,7 @@ impl Consumer {
         Ok(())
     }
 
+    // Inlined, it would be built as its caller is, which may be for size.
     #[inline(never)]
     fn read(&mut self, response: &Undecoded) -> Result<(), Error> {
         let mut latest = None::<(&str, Arc<Origin>)>;

@@ -6,8 +6,9 @@ use crate::{
     connection::BackOff,
     error::is_transient,
     lock,
-    outbox::{Answer, Line, Outbox},
+    outbox::{Line, Outbox},
     random_name,
+    ticket::Answer,
 };
 use bytes::{Bytes, BytesMut};
 use snaptree_proto::{

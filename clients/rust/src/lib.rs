@@ -25,14 +25,15 @@ mod options;
 mod outbox;
 mod replies;
 mod settler;
+mod ticket;
 
 pub use client::{Client, Sender, connect};
 pub use consumer::Consumer;
 pub use error::{Error, ErrorKind};
 pub use message::Message;
 pub use options::{ConnectOptions, ReceiveOptions, SendOptions};
-pub use outbox::{Accepted, Ticket};
 pub use snaptree_proto::v1::Member;
+pub use ticket::{Accepted, Ticket, Tickets};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

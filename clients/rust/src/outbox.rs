@@ -1,6 +1,7 @@
 //! Messages that the node has not answered for yet, in a line for each destination, channel and
 //! urgency. A batch fills while earlier ones are under way, so nothing waits for a timer.
 
+use crate::ticket::{Answer, Run, Ticket, Tickets, refusal};
 use crate::{Error, SendOptions, connection::Connection, lane, lock};
 use snaptree_proto::{sending::Extras, v1::SendResult};
 use std::{
@@ -11,9 +12,8 @@ use std::{
     },
     time::Duration,
 };
-use tokio::sync::{Notify, Semaphore, SetOnce};
+use tokio::sync::{Notify, Semaphore};
 use tokio_util::sync::CancellationToken;
-use tonic::Status;
 
 /// Each of these may be passed by one message.
 const MAX_LINE_BYTES: usize = 4 << 20;
@@ -29,25 +29,6 @@ const BATCH_MESSAGES: usize = 8192;
 /// A node takes 256 calls on a connection. The rest are for consumers.
 const MAX_STREAMS: usize = 192;
 
-pub(crate) type Answer = Arc<SetOnce<Result<Vec<SendResult>, Error>>>;
-
-/// Stands for a message until the node has answered. It may be dropped.
-#[derive(Clone)]
-pub struct Ticket {
-    answer: Answer,
-    index: usize,
-    has_key: bool,
-}
-
-/// The node has taken responsibility.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Accepted {
-    /// As the consumer sees it. Rarely, after a reconnection, it is not known and 0.
-    pub id: u64,
-    /// Its idempotency key was known, so nothing was sent.
-    pub duplicate: bool,
-}
-
 #[derive(Default)]
 pub(crate) struct Draft {
     pub requests: Vec<u8>,
@@ -55,6 +36,15 @@ pub(crate) struct Draft {
     pub keyed: usize,
     pub needs_new_node: bool,
     pub answer: Answer,
+}
+
+impl Draft {
+    #[inline(always)]
+    fn add(&mut self, route: &Route, payload: &[u8], key: &str) {
+        route.extras.put_request(&mut self.requests, payload, key);
+        self.count += 1;
+        self.keyed += usize::from(!key.is_empty());
+    }
 }
 
 pub(crate) struct Line {
@@ -70,7 +60,7 @@ pub(crate) struct LineState {
     pub drafts: VecDeque<Draft>,
     /// With what is under way.
     bytes: usize,
-    /// The next draft starts with this much room, since growing it would copy it.
+    /// Of the latest draft.
     latest_bytes: usize,
     latest: Option<Answer>,
     has_task: bool,
@@ -82,6 +72,12 @@ impl LineState {
     pub fn note_answer(&mut self, bytes: usize, took: Option<Duration>) {
         let was_quick = took.is_some_and(|took| took < QUICK);
         self.is_quick = was_quick && (self.is_quick || bytes >= BATCH_BYTES / 2);
+    }
+
+    /// The room that a draft starts with, since growing it would copy it. In a flood their sizes vary.
+    fn likely_bytes(&self) -> usize {
+        let margin = if self.is_quick { 4 } else { 1 };
+        (margin * self.latest_bytes).min(self.batch_bytes())
     }
 
     fn batch_bytes(&self) -> usize {
@@ -111,31 +107,9 @@ pub(crate) struct Route {
     needs_new_node: bool,
 }
 
-impl Ticket {
-    pub async fn result(&self) -> Result<Accepted, Error> {
-        let answer = match self.answer.get() {
-            Some(answer) => answer,
-            None => self.answer.wait().await,
-        };
-        let result = &answer.as_ref().map_err(Error::clone)?[self.index];
-        refusal(result).map_or(
-            Ok(Accepted {
-                id: result.id,
-                duplicate: result.duplicate && self.has_key,
-            }),
-            Err,
-        )
-    }
-}
-
 /// What a batch counts for in the total, which all threads share and so should seldom change.
 fn in_steps(bytes: usize) -> usize {
     bytes.next_multiple_of(1 << 10)
-}
-
-#[inline]
-fn refusal(result: &SendResult) -> Option<Error> {
-    (result.code != 0).then(|| Status::new(result.code.into(), &result.error).into())
 }
 
 impl Outbox {
@@ -182,43 +156,61 @@ impl Outbox {
 
     /// Waits only for room.
     pub async fn push(self: &Arc<Self>, route: &Route, payload: &[u8], key: &str) -> Ticket {
-        if let Some(ticket) = self.try_push(route, payload, key, false) {
-            return ticket;
+        match self.try_push(route, &[payload], key, false) {
+            Some((ticket, _)) => ticket,
+            None => self.wait_and_push(route, &[payload], key).await.0,
         }
+    }
+
+    pub async fn push_all(self: &Arc<Self>, route: &Route, mut payloads: &[&[u8]]) -> Tickets {
+        let mut runs = Vec::new();
+        while !payloads.is_empty() {
+            let (first, count) = match self.try_push(route, payloads, "", false) {
+                Some(run) => run,
+                None => self.wait_and_push(route, payloads, "").await,
+            };
+            runs.push((first, count));
+            payloads = &payloads[count..];
+        }
+        Tickets(runs)
+    }
+
+    async fn wait_and_push(self: &Arc<Self>, route: &Route, payloads: &[&[u8]], key: &str) -> Run {
         // A batch is full. On a runtime of one thread, nothing would send it otherwise.
         tokio::task::yield_now().await;
         loop {
             let freed = self.freed.notified();
-            match self.try_push(route, payload, key, true) {
-                Some(ticket) => return ticket,
+            match self.try_push(route, payloads, key, true) {
+                Some(run) => return run,
                 None => freed.await,
             }
         }
     }
 
+    /// Takes the first of `payloads`, and as many more as fit in its batch.
     fn try_push(
         self: &Arc<Self>,
         route: &Route,
-        payload: &[u8],
+        payloads: &[&[u8]],
         key: &str,
         has_yielded: bool,
-    ) -> Option<Ticket> {
+    ) -> Option<Run> {
         let state = &mut *lock(&route.line.state);
-        if state.bytes >= MAX_LINE_BYTES || self.bytes.load(Relaxed) >= MAX_TOTAL_BYTES {
-            return None;
-        }
+        let room_bytes = (MAX_LINE_BYTES.saturating_sub(state.bytes))
+            .min(MAX_TOTAL_BYTES.saturating_sub(self.bytes.load(Relaxed)));
+        let (payload, others) = payloads.split_first().filter(|_| room_bytes > 0)?;
         let most_bytes = state.batch_bytes();
-        let fits = |it: &Draft| {
+        let fits = |it: &Draft, payload: &[u8]| {
             it.count < BATCH_MESSAGES
                 && it.requests.len() + payload.len() < most_bytes
                 && it.needs_new_node == route.needs_new_node
         };
-        if !state.drafts.back().is_some_and(fits) {
+        if !state.drafts.back().is_some_and(|it| fits(it, payload)) {
             if !has_yielded && !state.drafts.is_empty() {
                 return None;
             }
             let draft = Draft {
-                requests: Vec::with_capacity(state.latest_bytes.min(most_bytes) + FIELDS_BYTES),
+                requests: Vec::with_capacity(state.likely_bytes() + FIELDS_BYTES),
                 needs_new_node: route.needs_new_node,
                 ..Draft::default()
             };
@@ -230,21 +222,26 @@ impl Outbox {
             }
         }
         let draft = state.drafts.back_mut()?;
-        let before = draft.requests.len();
-        route.extras.put_request(&mut draft.requests, payload, key);
+        let (before, index) = (draft.requests.len(), draft.count);
+        draft.add(route, payload, key);
+        for payload in others {
+            if !fits(draft, payload) || draft.requests.len() - before >= room_bytes {
+                break;
+            }
+            draft.add(route, payload, key);
+        }
         state.bytes += draft.requests.len() - before;
         let growth = in_steps(draft.requests.len()) - in_steps(before);
         if growth > 0 {
             self.bytes.fetch_add(growth, Relaxed);
         }
         state.latest_bytes = draft.requests.len();
-        draft.count += 1;
-        draft.keyed += usize::from(!key.is_empty());
-        Some(Ticket {
+        let first = Ticket {
             answer: draft.answer.clone(),
-            index: draft.count - 1,
+            index,
             has_key: !key.is_empty(),
-        })
+        };
+        Some((first, draft.count - index))
     }
 
     /// Gives a batch of `bytes` its answer, and its room back.
@@ -296,6 +293,18 @@ impl Outbox {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn many_payloads_pass_a_lines_bound_by_one_at_most() {
+        // Nothing is awaited, so nothing is dialled.
+        let channel = crate::connection::channel("127.0.0.1:0", &Default::default()).unwrap();
+        let outbox = Arc::new(Outbox::new(Connection::new(channel, None).unwrap()));
+        let (route, payloads) = (outbox.route("a", &"".into()), [&[0; 1000][..]; 9000]);
+        while outbox.try_push(&route, &payloads, "", true).is_some() {}
+        let state = lock(&route.line.state);
+        assert!((MAX_LINE_BYTES..MAX_LINE_BYTES + 1010).contains(&state.bytes));
+        assert!((state.drafts.iter()).all(|it| it.requests.len() < BATCH_BYTES + 10));
+    }
 
     #[test]
     fn batches_are_large_only_while_the_line_proves_quick() {

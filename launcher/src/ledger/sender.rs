@@ -3,7 +3,7 @@
 use super::{Arrivals, Flow, MIN_PAYLOAD_BYTES, payload::Stamp};
 use crate::client::Node;
 use anyhow::Result;
-use snaptree_client::{Error, ErrorKind, Ticket};
+use snaptree_client::{Error, ErrorKind, Tickets};
 use std::{
     collections::VecDeque,
     sync::{Arc, atomic::Ordering},
@@ -89,6 +89,7 @@ pub async fn send(node: Node, flows: Vec<Flow>, load: Load, stop: CancellationTo
         turn: 0,
         next_due: Instant::now(),
         unanswered: VecDeque::new(),
+        payloads: Vec::new(),
     };
     sender
         .run(&lines)
@@ -100,7 +101,7 @@ pub async fn send(node: Node, flows: Vec<Flow>, load: Load, stop: CancellationTo
 struct Batch {
     flow: usize,
     first: u64,
-    tickets: Vec<Ticket>,
+    tickets: Tickets,
 }
 
 struct Sender {
@@ -114,6 +115,8 @@ struct Sender {
     turn: usize,
     next_due: Instant,
     unanswered: VecDeque<Batch>,
+    /// Those of the latest batch, end to end.
+    payloads: Vec<u8>,
 }
 
 impl Sender {
@@ -157,12 +160,9 @@ impl Sender {
                 self.send_batch(lines).await;
                 continue;
             }
-            let last = self
-                .unanswered
-                .front()
-                .and_then(|batch| batch.tickets.last());
+            let oldest = self.unanswered.front().map(|batch| &batch.tickets);
             tokio::select! {
-                Some(_) = async { Some(last?.result().await) } => self.enter().await?,
+                Some(_) = async { oldest?.results().await.next() } => self.enter().await?,
                 () = sleep_until(self.next_due), if has_room && !is_held => {}
                 () = self.arrivals.grown.notified(), if is_held => {}
                 () = self.stop.cancelled(), if has_room => {}
@@ -189,20 +189,24 @@ impl Sender {
             flow.reserve(count as usize),
             self.load.payload_bytes.max(MIN_PAYLOAD_BYTES),
         );
-        let (mut payload, mut tickets) = (Vec::new(), Vec::with_capacity(count as usize));
-        for sequence in first.sequence..first.sequence + count {
-            payload.clear();
-            flow.ledger
-                .0
-                .codec
-                .write(Stamp { sequence, ..first }, size, &mut payload);
-            let key = self.load.keys.then(|| flow.idempotency_key(sequence));
-            tickets.push(
-                lines[index]
-                    .send_keyed(&payload, key.as_deref().unwrap_or_default())
-                    .await,
-            );
+        let (codec, sequences) = (&flow.ledger.0.codec, first.sequence..first.sequence + count);
+        self.payloads.clear();
+        for sequence in sequences.clone() {
+            codec.write(Stamp { sequence, ..first }, size, &mut self.payloads);
         }
+        let (line, payloads) = (&lines[index], Vec::from_iter(self.payloads.chunks(size)));
+        let tickets = if self.load.keys {
+            let mut tickets = Vec::with_capacity(payloads.len());
+            for (sequence, payload) in sequences.zip(payloads) {
+                tickets.push(
+                    line.send_keyed(payload, &flow.idempotency_key(sequence))
+                        .await,
+                );
+            }
+            Tickets::from_iter(tickets)
+        } else {
+            line.send_batch(&payloads).await
+        };
         self.unanswered.push_back(Batch {
             flow: index,
             first: first.sequence,
@@ -215,15 +219,14 @@ impl Sender {
         let Some(batch) = self.unanswered.pop_front() else {
             return Ok(());
         };
-        let (mut accepted, mut outcome) = (Vec::with_capacity(batch.tickets.len()), Ok(()));
-        for (sequence, ticket) in (batch.first..).zip(&batch.tickets) {
-            match ticket.result().await {
-                Ok(_) => accepted.push(sequence),
-                Err(error) if error.kind() == ErrorKind::InDoubt => self.awaited -= 1,
-                Err(error) => outcome = outcome.and(Err(error)),
-            }
-        }
+        let (mut accepted, mut failure) = (Vec::new(), None);
+        let results = batch.tickets.results().await.enumerate();
+        results.for_each(|(index, result)| match result {
+            Ok(_) => accepted.push(batch.first + index as u64),
+            Err(error) if error.kind() == ErrorKind::InDoubt => self.awaited -= 1,
+            Err(error) => failure = failure.take().or(Some(error)),
+        });
         self.flows[batch.flow].accepted(accepted);
-        outcome
+        failure.map_or(Ok(()), Err)
     }
 }

@@ -27,6 +27,10 @@ impl Sequences {
         let Some(offset) = sequence.checked_sub(self.floor) else {
             return false;
         };
+        if offset == 0 && self.words.is_empty() {
+            self.floor += 1;
+            return true;
+        }
         let (index, bit) = ((offset / WORD_BITS) as usize, 1 << (offset % WORD_BITS));
         if index >= self.words.len() {
             self.words.resize(index + 1, 0);

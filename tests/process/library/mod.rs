@@ -1,5 +1,6 @@
 //! The Rust library, and what applications ask of a queue. tests/python has the other library.
 
+mod batches;
 mod commands;
 mod consuming;
 mod crashes;
