@@ -148,6 +148,31 @@ impl Inbound {
     }
 
     fn split_off(&mut self) -> Result<Option<Chain<Bytes, Bytes>>, Status> {
+        if self.unread.is_empty() && self.head.is_empty() {
+            return Ok(None);
+        }
+        if let Some(message) = self.take_lone_message() {
+            return Ok(Some(Bytes::new().chain(message)));
+        }
+        self.assemble()
+    }
+
+    /// Mostly a piece is one message, which then needs no buffer.
+    fn take_lone_message(&mut self) -> Option<Bytes> {
+        let (&[0, a, b, c, d], rest) = self.unread.split_first_chunk()? else {
+            return None;
+        };
+        let is_whole =
+            self.head.is_empty() && u32::from_be_bytes([a, b, c, d]) as usize == rest.len();
+        (is_whole && rest.len() <= self.max_message_bytes).then(|| {
+            self.was_compressed = false;
+            self.unread.advance(PREFIX_BYTES);
+            std::mem::take(&mut self.unread)
+        })
+    }
+
+    #[inline(never)]
+    fn assemble(&mut self) -> Result<Option<Chain<Bytes, Bytes>>, Status> {
         self.move_to_head(PREFIX_BYTES.saturating_sub(self.head.len()));
         let Some(&[is_compressed, a, b, c, d]) = self.head.first_chunk() else {
             return Ok(None);

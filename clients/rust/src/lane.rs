@@ -15,7 +15,7 @@ use snaptree_proto::{
     sending::{Answers, put_batch_fields},
     v1::SendResult,
 };
-use std::{collections::VecDeque, mem::take, sync::Arc, time::Duration};
+use std::{collections::VecDeque, mem::take, pin::pin, sync::Arc, time::Duration};
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep},
@@ -112,7 +112,7 @@ impl Lane {
             .send_stream(UnboundedReceiverStream::new(queued))
             .await?;
         while self.greet(&batches, &mut answers).await? {}
-        let mut idle = Duration::ZERO;
+        let (mut idle, mut tick) = (Duration::ZERO, pin!(sleep(IDLE_TICK)));
         loop {
             while self.sent < WINDOW && (self.sent < self.unanswered.len() || self.take_draft()) {
                 match self.producer.is_none() && self.unanswered[self.sent].needs_new_node {
@@ -131,7 +131,10 @@ impl Lane {
                 biased;
                 answer = next(&mut answers) => self.enter(answer?)?,
                 () = self.line.stirred.notified() => {}
-                () = sleep(IDLE_TICK), if self.sent == 0 => idle += IDLE_TICK,
+                () = &mut tick, if self.sent == 0 => {
+                    idle += IDLE_TICK;
+                    tick.set(sleep(IDLE_TICK));
+                }
             }
         }
     }

@@ -16,6 +16,7 @@ mod members;
 pub mod metrics;
 mod reload;
 mod run;
+mod seldom;
 mod services;
 mod shell;
 pub mod store;

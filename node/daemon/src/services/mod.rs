@@ -5,6 +5,7 @@ pub mod messaging;
 pub mod reflection;
 pub mod status;
 
+use crate::seldom::seldom;
 use crate::shell::Stored;
 use futures_util::{Stream, StreamExt, stream};
 use snaptree_core::batch::MAX_CHANNEL_BYTES;
@@ -22,7 +23,7 @@ fn until_shutdown<T: Send + 'static>(
     shutdown: &CancellationToken,
 ) -> BoxStream<T> {
     let shutdown = shutdown.clone();
-    let responses = responses.take_until(shutdown.clone().cancelled_owned());
+    let responses = responses.take_until(seldom(shutdown.clone().cancelled_owned()));
     let end = stream::once(async move { shutdown.is_cancelled().then(|| Err(stopping())) });
     responses.chain(end.flat_map(stream::iter)).boxed()
 }

@@ -14,7 +14,7 @@ const MAX_UNREAD_EVENTS: usize = 1024;
 type Fired = (u64, Firing, Arc<Members>);
 
 pub struct Events {
-    pub(super) members: Arc<Members>,
+    members: Arc<Members>,
     sequence: u64,
     pub dropped: u64,
     watchers: Vec<Feed>,
@@ -37,6 +37,12 @@ impl Events {
             sequence: 0,
             dropped: 0,
             watchers: Vec::new(),
+        }
+    }
+
+    pub(super) fn follow(&mut self, members: &Arc<Members>) {
+        if !Arc::ptr_eq(&self.members, members) {
+            self.members = members.clone();
         }
     }
 

@@ -3,74 +3,75 @@
 use super::Shell;
 use super::disk::{Done, Reports};
 use parking_lot::Mutex;
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
-use tokio::sync::Notify;
+use std::task::Poll;
 use tokio::time::{Instant, sleep_until};
 
+/// The lock is never contended: only one thread uses it.
 #[derive(Clone)]
-pub struct Handle(Arc<Shared>);
-
-struct Shared {
-    /// Never contended: only one thread uses it.
-    shell: Mutex<Shell>,
-    turn_is_due: Notify,
-}
+pub struct Handle(Arc<Mutex<Shell>>);
 
 impl Handle {
     pub fn new(shell: Shell) -> Self {
-        let handle = Self(Arc::new(Shared {
-            shell: Mutex::new(shell),
-            turn_is_due: Notify::new(),
-        }));
+        let handle = Self(Arc::new(Mutex::new(shell)));
         handle.peek(Shell::turn);
         handle
     }
 
     /// For calls that need a turn only if the core says so.
     pub fn peek<T>(&self, call: impl FnOnce(&mut Shell) -> T) -> T {
-        let shell = &mut *self.0.shell.lock();
-        shell.core.set_time(shell.started.elapsed());
-        let clock = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
-        shell.core.set_clock(clock.as_millis() as u64);
+        let shell = &mut *self.0.lock();
+        shell.tell_time();
         let outcome = call(shell);
         shell.carry_out_effects();
         if shell.core.has_work() {
-            self.0.turn_is_due.notify_one();
+            shell.ask_for_turn();
         }
         outcome
     }
 
     /// The turn that follows comes after the other ready tasks, so one commit serves them all.
     pub fn change<T>(&self, call: impl FnOnce(&mut Shell) -> T) -> T {
-        self.0.turn_is_due.notify_one();
-        self.peek(call)
+        self.peek(|shell| {
+            shell.ask_for_turn();
+            call(shell)
+        })
     }
 
-    /// Runs until it is dropped, or the disk's thread has gone.
+    /// Takes a turn each time it is woken. Runs until it is dropped, or the disk's thread has gone.
     pub async fn drive(self, mut reports: Option<Reports>) {
-        let mut timer = std::pin::pin!(sleep_until(Instant::now()));
-        loop {
+        let (mut timer, mut armed_for) = (pin!(sleep_until(Instant::now())), None);
+        poll_fn(|context| {
+            let has_rung = armed_for.take_if(|_| timer.is_elapsed()).is_some();
             let deadline = self.peek(|shell| {
-                shell.turn();
-                shell.started + shell.core.deadline()
-            });
-            if deadline != timer.deadline() {
-                timer.as_mut().reset(deadline);
-            }
-            let report = async { Some(reports.as_mut()?.recv().await) };
-            tokio::select! {
-                biased;
-                () = &mut timer => self.peek(|shell| {
+                if has_rung {
                     shell.count_bytes_read();
                     shell.core.handle_timeout();
-                }),
-                Some(report) = report => match report {
-                    Some(Done::Commit(outcome)) => self.peek(|it| it.core.committed(outcome)),
-                    Some(Done::Fetch(outcome)) => self.peek(|it| it.core.fetched(outcome)),
-                    None => return,
-                },
-                () = self.0.turn_is_due.notified() => {}
+                }
+                while let Some(Poll::Ready(done)) = reports.as_mut().map(|it| it.poll_recv(context))
+                {
+                    match done? {
+                        Done::Commit(outcome) => shell.core.committed(outcome),
+                        Done::Fetch(outcome) => shell.core.fetched(outcome),
+                    }
+                }
+                shell.turn();
+                shell.driver = Some(context.waker().clone());
+                Some(shell.started + shell.core.deadline())
+            });
+            let Some(deadline) = deadline else {
+                return Poll::Ready(());
+            };
+            if armed_for.replace(deadline) != Some(deadline) {
+                timer.as_mut().reset(deadline);
+                if timer.as_mut().poll(context).is_ready() {
+                    context.waker().wake_by_ref();
+                }
             }
-        }
+            Poll::Pending
+        })
+        .await
     }
 }

@@ -18,6 +18,8 @@ use rand::{RngCore, SeedableRng};
 use snaptree_core::{Core, Effect};
 use snaptree_proto::v1::Event;
 use sockets::Socket;
+use std::task::Waker;
+use std::time::{Duration, UNIX_EPOCH};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -33,6 +35,10 @@ pub struct Shell {
     is_healthy: watch::Sender<bool>,
     /// The core's time zero.
     started: Instant,
+    /// When the wall clock's millisecond will be another, in the core's time.
+    next_tick: Duration,
+    /// Of the task that gives the turns, unless one is due already.
+    driver: Option<Waker>,
 }
 
 impl Shell {
@@ -45,6 +51,8 @@ impl Shell {
             fresh: StdRng::from_os_rng(),
             is_healthy: watch::Sender::new(true),
             started: Instant::now(),
+            next_tick: Duration::ZERO,
+            driver: None,
             core,
         }
     }
@@ -56,14 +64,29 @@ impl Shell {
 
     /// Fires one rule, even while the node is paused.
     pub fn step(&mut self) -> Option<Event> {
-        self.events.members = self.core.members().clone();
+        self.events.follow(self.core.members());
         let firing = self.core.step(None, &mut || self.fresh.next_u64())?;
         self.events.record(firing);
         Some(self.events.describe_latest(firing))
     }
 
+    fn tell_time(&mut self) {
+        let now = self.started.elapsed();
+        self.core.set_time(now);
+        if now >= self.next_tick {
+            let clock = UNIX_EPOCH.elapsed().unwrap_or_default();
+            self.core.set_clock(clock.as_millis() as u64);
+            let spent = Duration::from_nanos((clock.subsec_nanos() % 1_000_000).into());
+            self.next_tick = now + Duration::from_millis(1) - spent;
+        }
+    }
+
+    fn ask_for_turn(&mut self) {
+        self.driver.take().into_iter().for_each(Waker::wake);
+    }
+
     fn turn(&mut self) {
-        self.events.members = self.core.members().clone();
+        self.events.follow(self.core.members());
         let mut fresh = || self.fresh.next_u64();
         (self.core).turn(&mut fresh, |firing| self.events.record(firing));
         let is_healthy = self.core.is_healthy();

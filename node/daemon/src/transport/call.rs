@@ -1,12 +1,12 @@
 //! One gRPC call on an accepted connection. It uses HTTP/2 directly, since hyper neither tells how
 //! much of a request is unread nor lets it be taken without inviting more.
 
-use super::{Meter, Peer, request_body};
+use super::{Meter, Peer, outflow::Outflow, request_body};
 use axum::Router;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use h2::server::SendResponse;
-use h2::{Reason, RecvStream, SendStream};
+use h2::{Reason, RecvStream};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Body as _, Frame};
 use hyper::{Request, Response, header};
@@ -80,26 +80,27 @@ async fn answer(
     };
     let is_whole = body.is_end_stream();
     let stream = respond.send_response(Response::from_parts(head, ()), is_whole);
-    let mut stream = stream.ok().filter(|_| !is_whole)?;
+    let mut outflow = Outflow::new(stream.ok().filter(|_| !is_whole)?);
     loop {
+        let stream = &mut outflow.stream;
         let frame = tokio::select! {
             biased;
             _ = poll_fn(|context| stream.poll_reset(context)) => return None,
             late = &mut deadline => return stream.send_trailers(trailers(&late)).ok(),
             frame = body.frame() => frame,
         };
-        match frame.map(|frame| frame.map(Frame::into_data)) {
-            Some(Ok(Ok(data))) => stream.send_data(data, false).ok()?,
+        let data = match frame.map(|frame| frame.map(Frame::into_data)) {
+            Some(Ok(Ok(data))) => data,
             Some(Ok(Err(last))) => return stream.send_trailers(last.into_trailers().ok()?).ok(),
             Some(Err(_)) => {
                 stream.send_reset(Reason::INTERNAL_ERROR);
                 return None;
             }
-            None => return stream.send_data(Bytes::new(), true).ok(),
-        }
+            None => return outflow.finish(),
+        };
         tokio::select! {
             biased;
-            room = wait_for_room(&mut stream) => room?,
+            sent = outflow.send(data) => sent?,
             // Dropping the stream resets it, as trailers could not pass what is unread.
             _ = &mut deadline => return None,
         }
@@ -119,16 +120,4 @@ fn parse_timeout(text: &str) -> Option<Duration> {
         _ => return None,
     };
     unit.checked_mul(count.parse().ok()?)
-}
-
-/// Only then is the next frame made, so that none queues. It holds no window meanwhile.
-pub(super) async fn wait_for_room(stream: &mut SendStream<Bytes>) -> Option<()> {
-    stream.reserve_capacity(1);
-    while stream.capacity() == 0 {
-        poll_fn(|context| stream.poll_capacity(context))
-            .await?
-            .ok()?;
-    }
-    stream.reserve_capacity(0);
-    Some(())
 }

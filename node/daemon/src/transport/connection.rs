@@ -6,6 +6,7 @@ use super::{
     refusals::Refusals, tls,
 };
 use crate::config::{Config, Range};
+use crate::seldom::seldom;
 use axum::Router;
 use bytes::Bytes;
 use h2::server::SendResponse;
@@ -158,7 +159,7 @@ impl Settings {
         let calls = Arc::new(());
         let open_calls = || Arc::strong_count(&calls) - 1;
         let pings = connection.ping_pong();
-        let mut is_abandoned = pin!(async {
+        let mut is_abandoned = pin!(seldom(async {
             match pings.filter(|_| self.kind != Kind::Links) {
                 Some(pings) => until_silent(pings, &peer.bytes_read).await,
                 // Links have heartbeats, and a ping could wait too long behind a frame on a slow
@@ -172,8 +173,8 @@ impl Settings {
                     }
                 },
             }
-        });
-        let (mut stopping, mut is_stopping) = (pin!(shutdown.cancelled()), false);
+        }));
+        let (mut stopping, mut is_stopping) = (pin!(seldom(shutdown.cancelled())), false);
         loop {
             let (request, respond) = tokio::select! {
                 biased;

@@ -7,6 +7,7 @@ mod expiry;
 mod listener;
 mod liveness;
 mod meter;
+mod outflow;
 mod outgoing;
 mod peer;
 mod refusals;

@@ -3,13 +3,13 @@
 
 use super::{
     CONNECTION_WINDOW_BYTES, HTTP2_FRAME_BYTES, MAX_HEADER_BYTES, STREAM_WINDOW_BYTES,
-    call::wait_for_room, peer::Io, request_body,
+    outflow::Outflow, peer::Io, request_body,
 };
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
-use h2::{SendStream, client::SendRequest};
+use h2::client::SendRequest;
 use hyper::{Request, Uri, header, http::uri::PathAndQuery};
-use std::{error::Error, future::poll_fn, pin::pin};
+use std::{error::Error, pin::pin};
 use tonic::{Status, body::Body, metadata::GRPC_CONTENT_TYPE};
 
 /// It closes when it, or the call that it became, is dropped.
@@ -33,8 +33,8 @@ impl Dialled {
         Ok(Self { origin, requests })
     }
 
-    /// Streams `messages`, which have their prefixes. Returns the body of an answer that is not a
-    /// refusal.
+    /// Streams `messages`, which have their prefixes, and must end once the answer has. Returns
+    /// the body of an answer that is not a refusal.
     pub async fn call(
         self,
         path: &'static str,
@@ -48,7 +48,7 @@ impl Dialled {
         let request = request.body(()).map_err(broken)?;
         let mut requests = self.requests.ready().await.map_err(broken)?;
         let (response, stream) = requests.send_request(request, false).map_err(broken)?;
-        tokio::spawn(send_all(messages, stream));
+        tokio::spawn(send_all(messages, Outflow::new(stream)));
         let response = response.await.map_err(broken)?;
         match Status::from_header_map(response.headers()) {
             Some(status) => Err(status),
@@ -61,23 +61,12 @@ impl Dialled {
 }
 
 /// `None` if the other end has gone.
-async fn send_all(
-    messages: impl Stream<Item = Bytes>,
-    mut stream: SendStream<Bytes>,
-) -> Option<()> {
+async fn send_all(messages: impl Stream<Item = Bytes>, mut outflow: Outflow) -> Option<()> {
     let mut messages = pin!(messages);
-    loop {
-        let next = tokio::select! {
-            biased;
-            _ = poll_fn(|context| stream.poll_reset(context)) => return None,
-            next = messages.next() => next,
-        };
-        match next {
-            Some(bytes) => stream.send_data(bytes, false).ok()?,
-            None => return stream.send_data(Bytes::new(), true).ok(),
-        }
-        wait_for_room(&mut stream).await?;
+    while let Some(bytes) = messages.next().await {
+        outflow.send(bytes).await?;
     }
+    outflow.finish()
 }
 
 fn broken(error: impl Error + Send + Sync + 'static) -> Status {

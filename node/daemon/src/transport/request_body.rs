@@ -1,6 +1,7 @@
 //! A call's request as its handler reads it. The client may send more only as the handler does.
 
 use super::Account;
+use crate::seldom::seldom;
 use axum::{BoxError, body::Body};
 use bytes::{Bytes, BytesMut};
 use futures_util::stream;
@@ -64,7 +65,7 @@ pub(super) fn metered(
         };
         let refusal = tokio::select! {
             biased;
-            refusal = account.dropped() => refusal,
+            refusal = seldom(account.dropped()) => refusal,
             never = drain => never,
         };
         let mut backlog = backlog.lock();

@@ -2,6 +2,7 @@
 
 use super::Service;
 use super::results::classify;
+use crate::seldom::seldom;
 use crate::services::stopping;
 use crate::shell::Handle;
 use crate::transport::{Account, Charge, Rights};
@@ -155,13 +156,19 @@ impl Service {
         let (service, reader_account) = (self.clone(), account.clone());
         tokio::spawn(async move {
             let account = reader_account;
+            let interrupted = async {
+                tokio::select! {
+                    biased;
+                    () = service.shutdown.cancelled() => Some(stopping()),
+                    refusal = account.dropped() => Some(refusal),
+                    () = replies.closed() => None,
+                }
+            };
             // Batches that were read before the end still get their results.
             let end = tokio::select! {
                 biased;
                 outcome = service.read_batches(batches, &account, &rights, &replies) => outcome.err(),
-                () = service.shutdown.cancelled() => Some(stopping()),
-                refusal = account.dropped() => Some(refusal),
-                () = replies.closed() => None,
+                end = seldom(interrupted) => end,
             };
             if let Some(end) = end {
                 // The client may have gone.
