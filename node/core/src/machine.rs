@@ -205,26 +205,23 @@ impl Core {
         rule.filter(|_| !self.commits.is_stuck())
     }
 
-    /// The rest of a turn.
+    /// The rest of a turn. Chores are called only if there are any: their code is in no cache.
     pub fn end_turn(&mut self, fresh: &mut impl Fresh) {
         self.catch_up();
-        self.take_reads();
-        if !self.commits.is_stuck() {
-            let queues = &mut self.queues;
-            let commit = match queues.journal.has_store() {
-                true if !flaw::is_on(Flaw::OfferBeforeCommit) => self.commits.next_number(),
-                _ => 0,
-            };
-            let moment = Moment {
-                commit,
-                now: queues.now,
-                clock_ms: queues.clock_ms,
-            };
-            self.commits.is_due |=
-                (queues.inbox).make_offers(moment, &mut queues.journal, &mut queues.counters);
-            self.serve_endings();
+        if !self.arrived_reads.is_empty() {
+            self.take_reads();
         }
-        self.serve_resends();
+        if !self.commits.is_stuck() {
+            if self.queues.inbox.is_stirred() {
+                self.make_offers();
+            }
+            if !self.expiring.is_empty() || self.queues.inbox.has_endings() {
+                self.serve_endings();
+            }
+        }
+        if !self.resends.is_empty() {
+            self.serve_resends();
+        }
         self.serve_lines();
         self.catch_up();
         // A frame goes before the adverts, which may be for a hundred neighbours.
@@ -237,6 +234,21 @@ impl Core {
         self.advertise();
         self.announce_stall();
         self.fetch_if_due();
+    }
+
+    fn make_offers(&mut self) {
+        let queues = &mut self.queues;
+        let commit = match queues.journal.has_store() {
+            true if !flaw::is_on(Flaw::OfferBeforeCommit) => self.commits.next_number(),
+            _ => 0,
+        };
+        let moment = Moment {
+            commit,
+            now: queues.now,
+            clock_ms: queues.clock_ms,
+        };
+        self.commits.is_due |=
+            (queues.inbox).make_offers(moment, &mut queues.journal, &mut queues.counters);
     }
 
     /// Lets the routing and the agenda know what has changed since the last step.

@@ -33,6 +33,8 @@ pub struct Shell {
     sockets: Vec<Option<Socket>>,
     fresh: StdRng,
     is_healthy: watch::Sender<bool>,
+    /// The same, without its lock.
+    was_healthy: bool,
     /// The core's time zero.
     started: Instant,
     /// When the wall clock's millisecond will be another, in the core's time.
@@ -50,6 +52,7 @@ impl Shell {
             sockets: Vec::new(),
             fresh: StdRng::from_os_rng(),
             is_healthy: watch::Sender::new(true),
+            was_healthy: true,
             started: Instant::now(),
             next_tick: Duration::ZERO,
             driver: None,
@@ -89,8 +92,10 @@ impl Shell {
         self.events.follow(self.core.members());
         let mut fresh = || self.fresh.next_u64();
         (self.core).turn(&mut fresh, |firing| self.events.record(firing));
-        let is_healthy = self.core.is_healthy();
-        (self.is_healthy).send_if_modified(|was| std::mem::replace(was, is_healthy) != is_healthy);
+        if self.core.is_healthy() != self.was_healthy {
+            self.was_healthy = !self.was_healthy;
+            self.is_healthy.send_replace(self.was_healthy);
+        }
     }
 
     fn carry_out_effects(&mut self) {

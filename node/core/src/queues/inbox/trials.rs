@@ -189,6 +189,12 @@ impl Inbox {
         Some((reason, letter))
     }
 
+    /// Whether a message is to become a dead letter, or to be confirmed.
+    #[inline]
+    pub fn has_endings(&self) -> bool {
+        !self.doomed.is_empty() || !self.owing.is_empty()
+    }
+
     /// The next confirmation that is owed, with its entry. Those for the source and channel of
     /// `skipped`, and all before them, are passed over.
     pub fn next_owed(&self, skipped: Option<&Confirmation>) -> Option<(Confirmation, u64, Ending)> {
