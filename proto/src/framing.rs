@@ -247,14 +247,16 @@ mod tests {
         }
     }
 
-    fn read(pieces: Vec<Bytes>) -> Vec<LinkMessage> {
+    fn inbound(pieces: Vec<Bytes>, max_message_bytes: usize) -> Inbound {
         let frames = pieces
             .into_iter()
             .map(|piece| Ok::<_, Status>(http_body::Frame::data(piece)));
-        let mut inbound = Inbound::new(
-            Body::new(http_body_util::StreamBody::new(stream::iter(frames))),
-            1 << 20,
-        );
+        let body = Body::new(http_body_util::StreamBody::new(stream::iter(frames)));
+        Inbound::new(body, max_message_bytes)
+    }
+
+    fn read(pieces: Vec<Bytes>) -> Vec<LinkMessage> {
+        let mut inbound = inbound(pieces, 1 << 20);
         std::iter::from_fn(|| inbound.message().now_or_never().unwrap().unwrap()).collect()
     }
 
@@ -279,6 +281,25 @@ mod tests {
                 messages
             );
         }
+    }
+
+    #[test]
+    fn a_message_in_one_piece_is_checked_like_any_other() {
+        let first = |piece: &'static [u8]| {
+            let read = inbound(vec![piece.into()], 2).bytes().now_or_never();
+            read.unwrap().map_err(|it| it.message().to_owned())
+        };
+        assert_eq!(first(b"\0\0\0\0\x02ab"), Ok(Some("ab".into())));
+        let refusal = |piece| first(piece).unwrap_err();
+        assert!(refusal(b"\0\0\0\0\x03abc").contains("too large"));
+        assert!(refusal(b"\x01\0\0\0\x02ab").contains("compressed"));
+    }
+
+    #[test]
+    fn a_messages_end_is_not_taken_for_a_message() {
+        let pieces = [&b"\0\0\0\0\x06"[..], b"\0\0\0\0\x01a"].map(Bytes::from);
+        let read = inbound(pieces.to_vec(), 6).bytes().now_or_never();
+        assert_eq!(read.unwrap().unwrap().unwrap(), pieces[1]);
     }
 
     #[test]
